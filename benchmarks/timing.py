@@ -1,0 +1,31 @@
+"""Timing that keeps compilation apart from running."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    """Seconds for the first call, the median over warm calls, and what the call returned."""
+
+    first: float
+    warm: float
+    result: Any
+
+
+def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
+
+
+def measure(call: Callable[[], Any], repeats: int = 15, budget: float = 1.0) -> Timing:
+    """Call once to compile, then `repeats` times or until `budget` seconds are spent."""
+    first, result = _timed(call)
+    times = [_timed(call)[0]]
+    while len(times) < repeats and sum(times) < budget:
+        times.append(_timed(call)[0])
+    return Timing(first, statistics.median(times), result)

@@ -1,0 +1,43 @@
+"""Settings shared by the tests and the docstring examples."""
+
+import os
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_enable_x64", True)
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def float32():
+    """Run the test under JAX's default precision."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _examples_use_default_precision(request):
+    with jax.enable_x64(not isinstance(request.node, pytest.DoctestItem)):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_executables():
+    """Thousands of live executables exhaust the memory mappings that Linux allows a process."""
+    yield
+    if os.path.exists("/proc/self/maps"):
+        with open("/proc/self/maps") as maps:
+            if sum(1 for _ in maps) > 25_000:
+                jax.clear_caches()

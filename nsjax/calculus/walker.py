@@ -1,0 +1,139 @@
+"""The one jaxpr walker.
+
+A `Domain` says what to carry for each value that depends on the variable: a tangent, an interval,
+a set of pieces. The walker evaluates everything else as it stands, and enters calls.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import jax
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal
+
+# Calls that only wrap a body, and the parameter that holds it.
+_PLAIN_CALLS = {
+    "jit": "jaxpr",
+    "pjit": "jaxpr",
+    "remat2": "jaxpr",
+    "checkpoint": "jaxpr",
+    "call": "call_jaxpr",
+    "closed_call": "call_jaxpr",
+    "core_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
+}
+
+
+class Domain(abc.ABC):
+    """A way to read a program. Instances of `kind` are the values that depend on the variable."""
+
+    kind: ClassVar[type]
+
+    @abc.abstractmethod
+    def apply(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        """The outputs of an equation of which at least one input is of this domain's kind."""
+
+    def lift(self, constant: Any) -> Any:
+        """A constant as a value of this domain, for loops and branches that mix the two."""
+        raise NotImplementedError
+
+    def owns(self, value: Any) -> bool:
+        """Whether the value depends on the variable."""
+        return isinstance(value, self.kind)
+
+    def enter(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        """The outputs of a plain call such as `jit`."""
+        return walk(self, body_of(eqn), inputs)
+
+
+def bind(eqn: JaxprEqn, *inputs: Any) -> list[Any]:
+    """Evaluate an equation on arrays, forwarding its parameters unread."""
+    with eqn.ctx.manager:
+        outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+
+
+def body_of(eqn: JaxprEqn) -> Any:
+    """The jaxpr that a plain call or a custom derivative rule wraps."""
+    return eqn.params[_PLAIN_CALLS.get(eqn.primitive.name, "call_jaxpr")]
+
+
+def walk(
+    domain: Domain | None, jaxpr: Any, inputs: Sequence[Any], consts: Sequence[Any] | None = None
+) -> list[Any]:
+    """Run a jaxpr, open or closed, on a mix of arrays and values of `domain`."""
+    consts = getattr(jaxpr, "consts", ()) if consts is None else consts
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    values = dict(zip(jaxpr.constvars, consts, strict=True))
+    values.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for eqn in jaxpr.eqns:
+        operands = [read(atom) for atom in eqn.invars]
+        outputs: Sequence[Any]
+        if domain is None or not any(map(domain.owns, operands)):
+            outputs = bind(eqn, *operands)
+        elif eqn.primitive.name in _PLAIN_CALLS:
+            outputs = domain.enter(eqn, operands)
+        else:
+            outputs = domain.apply(eqn, operands)
+        values.update(zip(eqn.outvars, outputs, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried."""
+    if "num_consts" in eqn.params:
+        return eqn.params["num_consts"], eqn.params["num_carry"]
+    consts, carry, _ = eqn.params["ft_in"].unpack()
+    return len(consts), len(carry)
+
+
+def settle_carry(
+    domain: Domain, carry: Sequence[Any], advance: Callable[[list[Any]], Sequence[Any]]
+) -> list[Any]:
+    """Lift the carried constants that come to depend on the variable as a loop repeats."""
+    carry = list(carry)
+    while not all(map(domain.owns, carry)):
+        owned: list[bool] = []
+        jax.eval_shape(lambda c=carry, o=owned: o.extend(map(domain.owns, advance(c))))
+        if all(domain.owns(old) or not new for old, new in zip(carry, owned, strict=True)):
+            break
+        carry = lift_where(domain, carry, owned)
+    return carry
+
+
+def lift_where(domain: Domain, values: Sequence[Any], wanted: Sequence[bool]) -> list[Any]:
+    """Lift the constants at the wanted places."""
+    return [
+        domain.lift(value) if want and not domain.owns(value) else value
+        for value, want in zip(values, wanted, strict=True)
+    ]
+
+
+def walk_scan(domain: Domain, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """A scan, for a domain whose values are pytrees of arrays with the shape of the value."""
+    num_consts, num_carry = scan_counts(eqn)
+    consts, rest = inputs[:num_consts], inputs[num_consts:]
+    carry, sliced = rest[:num_carry], rest[num_carry:]
+
+    def run(carry: list[Any], row: list[Any]) -> list[Any]:
+        return walk(domain, eqn.params["jaxpr"], [*consts, *carry, *row])
+
+    def advance(carry: list[Any]) -> list[Any]:
+        row = jax.tree.map(lambda rows: lax.full(rows.shape[1:], 0, rows.dtype), sliced)
+        return run(carry, row)[:num_carry]
+
+    carry = settle_carry(domain, carry, advance)
+    owned = [domain.owns(value) for value in carry]
+
+    def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        outputs = run(carry, row)
+        return lift_where(domain, outputs[:num_carry], owned), outputs[num_carry:]
+
+    options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+    carry, stacked = lax.scan(body, carry, sliced, **options)
+    return [*carry, *stacked]

@@ -1,0 +1,1 @@
+"""What every solver shares: the loop, its results, input checks and the simplex QP."""

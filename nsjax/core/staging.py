@@ -1,0 +1,70 @@
+"""`jit` for entry points whose arguments mix arrays with functions and options."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_TRACED = (jax.Array, np.ndarray, np.floating, float)
+
+
+class _ByIdentity:
+    """Lets an unhashable object, such as a dataclass with `__call__`, be a static argument."""
+
+    def __init__(self, wrapped: Any) -> None:
+        self.wrapped = wrapped
+
+    def __hash__(self) -> int:
+        return id(self.wrapped)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.wrapped is self.wrapped
+
+
+class _Static(NamedTuple):
+    kind: type  # keeps 1 and True apart
+    value: Any
+
+
+def _freeze(leaf: Any) -> _Static:
+    try:
+        hash(leaf)
+    except TypeError:
+        return _Static(_ByIdentity, _ByIdentity(leaf))
+    return _Static(type(leaf), leaf)
+
+
+def _thaw(leaf: _Static) -> Any:
+    return leaf.value.wrapped if leaf.kind is _ByIdentity else leaf.value
+
+
+def staged(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile `function`, tracing the arrays and floats among its arguments.
+
+    Every other leaf (a function, a method object, an int, a string) is static. So new values
+    reuse the executable, while an int can still serve as a shape or an exponent.
+    """
+
+    def call(structure: Any, static: tuple[_Static | None, ...], arrays: list[Any]) -> R:
+        remaining = iter(arrays)
+        args, kwargs = structure.unflatten(
+            next(remaining) if leaf is None else _thaw(leaf) for leaf in static
+        )
+        return function(*args, **kwargs)
+
+    call.__name__ = function.__name__.lstrip("_")
+    compiled = jax.jit(call, static_argnums=(0, 1))
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        static = tuple(None if isinstance(leaf, _TRACED) else _freeze(leaf) for leaf in leaves)
+        arrays = [leaf for leaf, fixed in zip(leaves, static, strict=True) if fixed is None]
+        return compiled(structure, static, arrays)
+
+    return wrapper

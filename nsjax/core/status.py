@@ -1,0 +1,80 @@
+"""The ways in which a solve can end."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """Why a solver stopped. Compare with `Solution.status`, also under `jit`.
+
+    The numbers are stored in optimizer states, so they never change.
+    """
+
+    SUCCESS = 0
+    RUNNING = 1
+    MAX_STEPS = 2
+    UNBOUNDED = 3
+    INFEASIBLE = 4
+    NON_FINITE = 5
+    NO_ROOT = 6
+    ROUNDING = 7
+    NOT_DESCENT = 8
+    DISCONTINUITY = 9
+    INVALID_INPUT = 10
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "The stationarity test passed.",
+    Status.RUNNING: "The method has not finished. Take more steps.",
+    Status.MAX_STEPS: (
+        "The step limit was reached before the stationarity test passed. "
+        "Raise max_steps, or start again from the returned point."
+    ),
+    Status.UNBOUNDED: (
+        "The objective appears to be unbounded below. Check its sign, or add bounds or constraints."
+    ),
+    Status.INFEASIBLE: (
+        "No feasible point was found: the violation cannot be reduced near the returned point. "
+        "Check that the constraints are consistent, or start elsewhere."
+    ),
+    Status.NON_FINITE: (
+        "The function or its derivative is NaN or infinite at the start or just beyond the "
+        "returned point. Start inside its domain, or describe the domain with bounds."
+    ),
+    Status.NO_ROOT: (
+        "There is no root (or extremum) between the start and the limit. "
+        "Move the limit, or search in the other direction."
+    ),
+    Status.ROUNDING: (
+        "Rounding errors stopped progress before the stationarity test passed. "
+        "The point may be accurate all the same: use float64, or a larger tol."
+    ),
+    Status.NOT_DESCENT: (
+        "The function does not decrease along the direction. "
+        "Reverse it, or use the negative of nsjax.min_norm_subgradient."
+    ),
+    Status.DISCONTINUITY: (
+        "The search cannot pass a pole or a jump at the returned point, which is no solution. "
+        "Start again beyond it."
+    ),
+    Status.INVALID_INPUT: (
+        "A traced argument is invalid: crossed bounds, a step that is not positive, or a metric "
+        "that is not positive definite. Call outside jit and vmap for an error that names it."
+    ),
+}
+
+
+def first_status(*cases: tuple[ArrayLike, Status | Array]) -> Array:
+    """The status of the first case whose condition holds, and RUNNING if none does."""
+    status = jnp.int32(Status.RUNNING)
+    for condition, ending in reversed(cases):
+        status = jnp.where(condition, jnp.int32(ending), status)
+    return status

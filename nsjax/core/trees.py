@@ -1,0 +1,39 @@
+"""Small operations on pytrees of arrays."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+def tree_where(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """Choose between two trees of the same structure, leaf by leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """All entries of a tree as one vector of its widest dtype, and the way back.
+
+    The way back keeps leading axes, so it also unpacks a history of vectors.
+    """
+    structure: Any
+    leaves, structure = jax.tree.flatten(tree)
+    shapes = [jnp.shape(leaf) for leaf in leaves]
+    dtypes = [jnp.result_type(leaf) for leaf in leaves]
+    widest = max(dtypes, key=lambda dtype: dtype.itemsize)
+    ends = np.cumsum([jnp.size(leaf) for leaf in leaves]).tolist()
+
+    def unravel(flat: Array) -> Any:
+        parts = jnp.split(flat, ends[:-1], axis=-1) if len(ends) > 1 else [flat]
+        return structure.unflatten(
+            part.reshape(flat.shape[:-1] + shape).astype(dtype)
+            for part, shape, dtype in zip(parts, shapes, dtypes, strict=True)
+        )
+
+    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, widest)) for leaf in leaves]), unravel

@@ -1,0 +1,1 @@
+"""Minimisation in many variables."""
