@@ -50,7 +50,7 @@ class _Pass(NamedTuple):
     barred: Array
     entered: Array
     ray: Array  # marks the row, if any, along which the objective is linear
-    count: Array
+    passes: Array
 
 
 def face_at(weights: Array, dimension: int) -> Face:
@@ -84,7 +84,7 @@ def solve(
         start = face_at((jnp.arange(size) == best).astype(vectors.dtype), dimension)
 
     def unfinished(state: _Pass) -> Array:
-        return ~state.result.converged & (state.count < 10 * size + 20)
+        return ~state.result.converged & (state.passes < 10 * size + 20)
 
     result = Result(jnp.zeros(dimension, vectors.dtype), start, jnp.bool_(False))
     first = _Pass(
@@ -94,7 +94,7 @@ def solve(
         barred=~valid,
         entered=jnp.int32(-1),
         ray=jnp.zeros(size, bool),
-        count=jnp.int32(0),
+        passes=jnp.int32(0),
     )
     return lax.while_loop(unfinished, lambda s: _pass(vectors, offsets, lengths, s), first).result
 
@@ -176,7 +176,7 @@ def _pass(vectors: Array, offsets: Array, lengths: Array, state: _Pass) -> _Pass
         barred=state.barred | (leaves & (indices == state.entered)),
         entered=jnp.where(adding & ~waiting[newcomer], newcomer, -1),
         ray=adding & dependent & free_row,
-        count=state.count + 1,
+        passes=state.passes + 1,
     )
 
 
