@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
@@ -15,6 +15,19 @@ T = TypeVar("T")
 def tree_where(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """Choose between two trees of the same structure, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Array, update: Callable[[T], T], state: T) -> T:
+    """`update(state)` if the condition holds, and otherwise `state`.
+
+    This is a loop that runs at most once. Unlike `lax.cond` it leaves large arrays in place, and
+    under `vmap` it is skipped when no member needs it.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.bool_(False), update(carry[1])),
+        (condition, state),
+    )[1]
 
 
 def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
