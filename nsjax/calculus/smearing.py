@@ -159,7 +159,7 @@ def examine(
             descends=first & (falls | unresolved) & (decrease is not None),
             cuts=cuts,
             num_evals=last.num_evals + 1,
-            # f falls too slowly between `near` and `far`, so by the mean value theorem a cut is there.
+            # f falls too slowly from `near` to `far`: the mean value theorem puts a cut there.
             near=jnp.where(falls & ~first, fraction, last.near),
             far=jnp.where(falls, last.far, fraction),
         )
