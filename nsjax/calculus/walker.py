@@ -38,6 +38,10 @@ class Domain(abc.ABC):
         """A constant as a value of this domain, for loops and branches that mix the two."""
         raise NotImplementedError
 
+    def uniform(self, value: Any) -> Any:
+        """A value of this domain in the one tree structure that loops and branches may carry."""
+        return value
+
     def owns(self, value: Any) -> bool:
         """Whether the value depends on the variable."""
         return isinstance(value, self.kind)
@@ -109,7 +113,7 @@ def settle_carry(
 def lift_where(domain: Domain, values: Sequence[Any], wanted: Sequence[bool]) -> list[Any]:
     """Lift the constants at the wanted places."""
     return [
-        domain.lift(value) if want and not domain.owns(value) else value
+        domain.uniform(value if domain.owns(value) else domain.lift(value)) if want else value
         for value, want in zip(values, wanted, strict=True)
     ]
 
@@ -132,7 +136,8 @@ def walk_scan(domain: Domain, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
 
     def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
         outputs = run(carry, row)
-        return lift_where(domain, outputs[:num_carry], owned), outputs[num_carry:]
+        outputs = lift_where(domain, outputs, [*owned, *map(domain.owns, outputs[num_carry:])])
+        return outputs[:num_carry], outputs[num_carry:]
 
     options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
     carry, stacked = lax.scan(body, carry, sliced, **options)

@@ -1,0 +1,168 @@
+"""Rules for continuous operations that choose among their entries."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from nsjax.calculus.tangents import dual as duals
+from nsjax.calculus.tangents.dual import Dual, graft, keys_of, moves, rearrange, value_of
+from nsjax.calculus.tangents.reading import Reading
+from nsjax.calculus.tangents.smooth import length
+from nsjax.calculus.walker import bind
+
+# Up to this many entries, a reduction is written as a chain of elementwise choices, which fuse.
+_UNROLL = 4
+
+
+def _plain(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    return bind(eqn, *map(value_of, inputs))
+
+
+def _is_max(eqn: JaxprEqn) -> bool:
+    return eqn.primitive.name.endswith("max")
+
+
+def _extreme(reading: Reading, first: Any, second: Any, largest: bool) -> Dual:
+    """The branch of a maximum or minimum of two arrays."""
+    a, b = duals.alike([first, second])
+    high, low = (a, b) if largest else (b, a)
+    choice = duals.exceeds(keys_of(high), keys_of(low), or_equal=True)
+    choice = reading.decide(choice, lambda: (high.value > low.value, a.value == b.value))
+    return rearrange(lambda x, y: jnp.where(choice, x, y), a, b)
+
+
+def absolute(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """`abs`, real or complex."""
+    (x,), (value,) = inputs, _plain(eqn, inputs)
+    if jnp.iscomplexobj(x.value):
+        return [length(reading, value, rearrange(jnp.real, x), rearrange(jnp.imag, x))]
+    keys = keys_of(x)
+    choice = duals.exceeds(keys, [0] * len(keys), or_equal=True)
+    choice = reading.decide(choice, lambda: (x.value > 0, x.value == 0))
+    return [graft(value, rearrange(lambda part: lax.select(choice, part, -part), x))]
+
+
+def extreme(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """Elementwise `max` and `min`."""
+    return [graft(_plain(eqn, inputs)[0], _extreme(reading, inputs[0], inputs[1], _is_max(eqn)))]
+
+
+def clamp(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """`lax.clamp`."""
+    lower, x, upper = inputs
+    raised = graft(jnp.maximum(value_of(x), value_of(lower)), _extreme(reading, x, lower, True))
+    return [graft(_plain(eqn, inputs)[0], _extreme(reading, raised, upper, False))]
+
+
+def reduce_extreme(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """`reduce_max` and `reduce_min`."""
+    (x,), (value,) = inputs, _plain(eqn, inputs)
+    axes, shape, largest = tuple(eqn.params["axes"]), x.value.shape, _is_max(eqn)
+    count = math.prod(shape[axis] for axis in axes)
+    if count == 0:
+        return [duals.lift(value)]
+    if not axes:
+        return [x]
+    if len(axes) == 1 and count <= _UNROLL:
+        return [graft(value, _unrolled(reading, x, axes[0], largest))]
+
+    def untied() -> tuple[Array, Array]:
+        index = duals.winner([x.value], axes, largest)
+        others = jnp.where(position == index, -jnp.inf if largest else jnp.inf, x.value)
+        return index, bind(eqn, others)[0] == value
+
+    position = duals.flat_index(shape, axes)
+    chosen = position == reading.decide(duals.winner(keys_of(x), axes, largest), untied)
+    return [graft(value, rearrange(lambda part: jnp.sum(jnp.where(chosen, part, 0), axes), x))]
+
+
+def _unrolled(reading: Reading, x: Dual, axis: int, largest: bool) -> Dual:
+    def entry(index: int) -> Dual:
+        return rearrange(lambda part: lax.index_in_dim(part, index, axis, keepdims=False), x)
+
+    best = entry(0)
+    for other in map(entry, range(1, x.value.shape[axis])):
+        value = (lax.max if largest else lax.min)(best.value, other.value)
+        best = graft(value, _extreme(reading, best, other, largest))
+    return best
+
+
+def pool(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """`reduce_window_max` and `reduce_window_min`."""
+    (x,), (value,) = inputs, _plain(eqn, inputs)
+    keys = [lax.stop_gradient(key if _is_max(eqn) else -key) for key in keys_of(x)]
+    position = duals.flat_index(x.value.shape, range(x.value.ndim))
+    worst = (*(np.array(-np.inf, key.dtype) for key in keys), np.int32(x.value.size))
+    index = lax.reduce_window((*keys, position), worst, duals.better, **eqn.params)[-1]
+    index = reading.decide(index, lambda: (index, True))
+    return [graft(value, _take(x, index))]
+
+
+def _take(x: Dual, index: Array) -> Dual:
+    return rearrange(lambda part: part.ravel().at[index].get(mode="fill", fill_value=0), x)
+
+
+def order(keys: Sequence[Any], axis: int) -> Array:
+    """The stable permutation that sorts the keys lexicographically along an axis."""
+    position = lax.broadcasted_iota(np.int32, keys[0].shape, axis)
+    keys = [lax.stop_gradient(key) for key in keys]
+    return lax.sort((*keys, position), axis, is_stable=True, num_keys=len(keys))[-1]
+
+
+def _by_rank(x: Dual, choose: Callable[[Array], Array]) -> Dual:
+    """Make a choice that depends only on the order of the entries, by making it on their ranks."""
+    permutation = order([key.ravel() for key in keys_of(x)], 0)
+    ranks = jnp.zeros_like(permutation).at[permutation].set(lax.iota(np.int32, x.value.size))
+    return _take(x, permutation[choose(ranks.reshape(x.value.shape))])
+
+
+def cumulative_extreme(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """`cummax` and `cummin`."""
+    return [graft(_plain(eqn, inputs)[0], _by_rank(inputs[0], lambda ranks: bind(eqn, ranks)[0]))]
+
+
+def scatter_extreme(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """`scatter-max` and `scatter-min`, and so `segment_max`."""
+    operand, indices, updates = map(value_of, inputs)
+    scatter = lax.scatter_max if _is_max(eqn) else lax.scatter_min
+
+    def choose(ranks: Array) -> Array:
+        old, new = jnp.split(ranks, [operand.size])
+        old, new = old.reshape(operand.shape), new.reshape(updates.shape)
+        return scatter(old, indices, new, eqn.params["dimension_numbers"], mode=eqn.params["mode"])
+
+    both = rearrange(lambda a, b: jnp.append(a, b), inputs[0], inputs[2])
+    return [graft(_plain(eqn, inputs)[0], _by_rank(both, choose))]
+
+
+def _permute(x: Any, index: Array, axis: int) -> Dual:
+    return rearrange(lambda part: jnp.take_along_axis(part, index, axis, mode="clip"), x)
+
+
+def sort(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """The first key is continuous. What is sorted along with it, as by `argsort`, may jump."""
+    axis, sorted_by = eqn.params["dimension"], inputs[: eqn.params["num_keys"]]
+    plain = _plain(eqn, inputs)
+    keys = [key for x in sorted_by for key in (keys_of(x) if moves(x) else [value_of(x)])]
+    index = order(keys, axis)
+    first = graft(plain[0], _permute(inputs[0], index, axis))
+    if not reading.in_limit:
+        index = order([value_of(x) for x in sorted_by], axis)
+    reading.jumped |= len(inputs) > 1 and any(map(moves, sorted_by))
+    return [first, *(_permute(x, index, axis) for x in inputs[1:])]
+
+
+def top_k(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """`top_k`, and the approximate kind, whose derivative is taken to be that of the exact one."""
+    (x,), (values, indices) = inputs, _plain(eqn, inputs)
+    axis = eqn.params.get("axis", eqn.params.get("reduction_dimension", -1)) % values.ndim
+    keys = [-key if eqn.params.get("is_max_k", True) else key for key in keys_of(x)]
+    index = lax.slice_in_dim(order(keys, axis), 0, values.shape[axis], axis=axis)
+    reading.jumped = True
+    limit = index.astype(indices.dtype) if reading.in_limit else indices
+    return [graft(values, _permute(x, index, axis)), Dual(limit)]

@@ -1,0 +1,81 @@
+"""The state of one pass over a program, as the rules see it."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from nsjax.calculus.tangents.dual import Dual, Germ, lift
+from nsjax.calculus.tangents.survey import Survey
+from nsjax.calculus.walker import Domain
+
+
+class Decision(NamedTuple):
+    """The branch that the direction enters, and what the values alone say about it."""
+
+    choice: Array
+    untied_choice: Array
+    tied: Array | bool
+
+
+Rule = Callable[["Reading", JaxprEqn, list[Any]], Sequence[Any]]
+
+
+@dataclasses.dataclass
+class Reading(Domain):
+    """One pass that carries duals.
+
+    Attributes:
+        rules: Applies the rule table.
+        survey: Facts about the program.
+        probing: Whether the tangents serve only to choose branches, and so carry no derivative.
+        in_limit: Whether a comparison or a rounding gives its limit along the direction, or
+            else its result at the point.
+        germs_cross: Whether germs are kept between the turns of a loop, or out of a branch.
+        jumped: Whether some operation has been given its limit.
+        record: A list that collects the decisions, if any.
+        replay: Choices that an earlier pass has made, if any.
+    """
+
+    kind = Dual
+
+    rules: Rule
+    survey: Survey
+    probing: bool
+    in_limit: bool = True
+    germs_cross: bool = False
+    jumped: bool = False
+    record: list[Decision] | None = None
+    replay: Iterator[Array] | None = None
+
+    def apply(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        return self.rules(self, eqn, inputs)
+
+    def enter(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        return self.apply(eqn, inputs)
+
+    def lift(self, constant: Any) -> Dual:
+        return lift(constant)
+
+    def uniform(self, dual: Dual) -> Dual:
+        if dual.tangent is None or not self.germs_cross:
+            return Dual(dual.value, dual.tangent)
+        if dual.germ is not None and dual.germ.is_quadratic:
+            return dual
+        zero = jnp.zeros_like(dual.value)
+        return Dual(dual.value, dual.tangent, Germ(zero, zero))
+
+    def steady(self, value: Any) -> Any:
+        """A value for use in a tangent. JAX need not differentiate a tangent that only probes."""
+        return lax.stop_gradient(value) if self.probing else value
+
+    def decide(self, choice: Array, untied: Callable[[], tuple[Any, Any]]) -> Array:
+        """The branch to follow. `untied` gives the choice by values, and where that falls short."""
+        if self.replay is not None:
+            return next(self.replay)
+        if self.record is not None:
+            self.record.append(Decision(choice, *untied()))
+        return choice
