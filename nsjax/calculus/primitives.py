@@ -34,10 +34,14 @@ SUMS = _names("""
 """)
 
 OTHER_SMOOTH = _names("""
-    cholesky cholesky_update conv_general_dilated cumlogsumexp cumprod custom_linear_solve
-    dot_general eig fft geqp3 geqrf hessenberg householder_product lu ormqr qr ragged_dot_general
-    random_gamma reduce_prod scatter-mul scatter-sub schur symmetric_product triangular_solve
-    tridiagonal tridiagonal_solve
+    all_gather_reduced bcoo_dot_general bcoo_dot_general_sampled bcoo_extract bcoo_sort_indices
+    bcoo_spdot_general bcoo_sum_duplicates bcoo_todense bcoo_transpose bcsr_dot_general bcsr_extract
+    bcsr_todense cholesky cholesky_update conv_general_dilated coo_matmat coo_matvec coo_todense
+    csr_matmat csr_matvec csr_todense cumlogsumexp cumprod custom_linear_solve dot_general eig fft
+    geqp3 geqrf hessenberg householder_product linear_call lu ormqr preduced qr ragged_dot_general
+    random_gamma reduce_prod reduced_vary_cast reduced_vary_cast_p scatter-mul scatter-sub schur
+    spsolve symmetric_product todense triangular_solve tridiagonal tridiagonal_solve unreduced_psum
+    unreduced_reduce_scatter vary_unreduced_cast vary_unreduced_cast_p
 """)
 
 # Continuous, with kinks.
@@ -57,22 +61,37 @@ SPECIAL = _names("nextafter reduce reduce_window rem select_n stop_gradient")
 CONTROL_FLOW = _names("cond scan shard_map while")
 
 CALLS = _names("""
-    call call_hi_primitive checkpoint closed_call core_call custom_jvp_call custom_vjp_call
-    eval_jaxpr jit pjit remat2
+    call call_hi_primitive checkpoint closed_call composite core_call custom_jvp_call
+    custom_vjp_call custom_vmap_call eval_jaxpr jit pjit remat2
 """)
 
 # These take no real operand, or return nothing that depends on one.
 DISCRETE = _names("""
-    after_all and axis_index clz create_token dce_sink debug_callback debug_print empty empty2 iota
-    lu_pivots_to_permutation mulhi not or population_count random_bits random_clone random_fold_in
-    random_seed random_split random_unwrap random_wrap reduce_and reduce_or reduce_xor
-    rng_bit_generator shift_left shift_right_arithmetic shift_right_logical threefry2x32 xor
+    after_all and axis_index check clz create_token dce_sink debug_callback debug_print dim_as_value
+    dimension_size empty empty2 inspect_sharding iota iota_2x32_shape lu_pivots_to_permutation mulhi
+    not or philox2x32 philox4x32 platform_index population_count pxor random_bits random_clone
+    random_fold_in random_poisson random_seed random_split random_unwrap random_wrap raw_bits
+    reduce_and reduce_or reduce_xor rng_bit_generator shape_assertion shift_left
+    shift_right_arithmetic shift_right_logical threefry2x32 threefry4x32 xor
 """)
 
-# Opaque, stateful, or with kinks that no table reads.
+# Opaque, stateful, internal to JAX's compiler, or with kinks that no table reads.
 REFUSED = _names("""
-    addupdate custom_lin ffi_call get io_callback pallas_call pmax pmin pure_callback rng_uniform
-    select_and_gather_add select_and_scatter select_and_scatter_add swap
+    accum_grad_in_ref addupdate all_gather_done all_gather_reduced_start all_gather_start
+    all_to_all_done all_to_all_start bcoo_fromdense bcsr_fromdense box_get box_set broadcast_to
+    call_exported call_hi_primitive_linearized coo_fromdense coo_spmm coo_spmv core_map
+    create_linear csr_fromdense csr_spmm csr_spmv cudnn_fusion custom_jvp_call_jaxpr custom_lin
+    custom_partitioning dot_product_attention_bwd dot_product_attention_bwd_wrapper
+    dot_product_attention_fp8_bwd dot_product_attention_fp8_bwd_wrapper
+    dot_product_attention_fp8_fwd dot_product_attention_fp8_fwd_wrapper dot_product_attention_fwd
+    dot_product_attention_fwd_wrapper empty_ref ffi_call free_ref freeze from_edtype get io_callback
+    log_extend log_read new_box new_log new_ref pallas_call pbroadcast_done pbroadcast_dynamic
+    pbroadcast_start pin pmax pmax_scatter pmin pmin_scatter ppermute_done ppermute_start precv
+    psend psum_done psum_invariant_start psum_start pure_callback random_gamma_grad
+    reduce_scatter_done reduce_scatter_start relayout remat_opt rng_uniform run_state scaled_dot
+    scaled_matmul scaled_matmul_wrapper select_and_gather_add select_and_scatter
+    select_and_scatter_add swap tie to_edtype unpin unreachable unreduced_pmax unreduced_pmin
+    unreduced_psum_start unreduced_reduce_scatter_start with_memory_space_constraint zeros_like
 """)
 
 SMOOTH = SMOOTH_ELEMENTWISE | DATA_MOVEMENT | SUMS | OTHER_SMOOTH

@@ -18,6 +18,8 @@ _PLAIN_CALLS = {
     "pjit": "jaxpr",
     "remat2": "jaxpr",
     "checkpoint": "jaxpr",
+    "composite": "jaxpr",
+    "custom_vmap_call": "call",
     "call": "call_jaxpr",
     "closed_call": "call_jaxpr",
     "core_call": "call_jaxpr",

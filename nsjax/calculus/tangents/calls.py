@@ -14,7 +14,7 @@ from nsjax.calculus.tangents import dual as duals
 from nsjax.calculus.tangents import smooth
 from nsjax.calculus.tangents.dual import Dual, is_inexact, moves, value_of
 from nsjax.calculus.tangents.forks import follow
-from nsjax.calculus.tangents.reading import Reading
+from nsjax.calculus.tangents.reading import Reading, Rule
 from nsjax.calculus.tangents.survey import CONTINUOUS, is_transparent, names_in, origin
 from nsjax.calculus.walker import bind, body_of, walk
 
@@ -38,12 +38,16 @@ def one_sided(function: Callable[..., Any], rule: Callable[..., Any]) -> Callabl
     be any positively homogeneous map. `nsjax.jvp` and `dini_second_derivative` use it. Gradients
     use the derivative that JAX finds for `function`. Pass traced values as arguments.
     """
-    directional = jax.custom_jvp(lambda *args: function(*args))
-    directional.defjvp(rule)
+
+    @jax.custom_jvp
+    def nsjax_directional(*args: Any) -> Any:
+        return function(*args)
+
+    nsjax_directional.defjvp(rule)
 
     @jax.custom_jvp
     def nsjax_one_sided(*args: Any) -> Any:
-        return directional(*args)
+        return nsjax_directional(*args)
 
     @nsjax_one_sided.defjvp
     def _(primals: Any, tangents: Any) -> Any:
@@ -98,10 +102,16 @@ def _winner(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
 def _one_sided(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
     values = bind(eqn, *map(value_of, inputs))
     directional = [duals.lift(output) for output in walk(reading, body_of(eqn), inputs)]
-    return [Dual(value, dual.tangent) for value, dual in zip(values, directional, strict=True)]
+    pairs = zip(values, directional, strict=True)
+    return [Dual(value, dual.tangent) if moves(dual) else value for value, dual in pairs]
 
 
-_OWN_RULES = {"nsjax_graft": _graft, "nsjax_winner": _winner, "nsjax_one_sided": _one_sided}
+_OWN_RULES: dict[str, Rule] = {
+    "nsjax_directional": smooth.smooth,
+    "nsjax_graft": _graft,
+    "nsjax_one_sided": _one_sided,
+    "nsjax_winner": _winner,
+}
 
 
 def _reverse_rule(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
@@ -119,7 +129,7 @@ def _reverse_rule(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[An
         # A backward pass with a loop or a callback has no transpose.
         tangents = [_row_by_row(pullback, real, index, changes) for index in range(len(real))]
     rest = iter(tangents)
-    return [Dual(out, next(rest) if is_inexact(out) else None) for out in outputs]
+    return [Dual(out, next(rest)) if is_inexact(out) else out for out in outputs]
 
 
 def _row_by_row(pullback: Any, outputs: list[Any], index: int, changes: Sequence[Any]) -> Any:
@@ -139,14 +149,14 @@ def _mend_kinks(reading: Reading, eqn: JaxprEqn, inputs: list[Any], ruled: list[
 
     Everywhere else the rule is what its author wants, as in a straight-through estimator.
     """
-    reading = dataclasses.replace(reading, record=None, replay=None)
+    reading = dataclasses.replace(reading, record=None, replay=None, products=None)
     inputs = [Dual(x.value, x.tangent) if moves(x) else x for x in inputs]
     ahead = follow(reading, body_of(eqn), inputs)
     reversed_inputs = [Dual(x.value, -x.tangent) if moves(x) else x for x in inputs]
     behind = follow(reading, body_of(eqn), reversed_inputs)
 
     def mend(rule: Dual, right: Dual, left: Dual) -> Dual:
-        if rule.tangent is None or jnp.iscomplexobj(rule.value):
+        if not moves(rule) or jnp.iscomplexobj(rule.value):
             return rule
         low, high = (f(right.tangent, -left.tangent) for f in (jnp.minimum, jnp.maximum))
         slack = 64 * jnp.finfo(low.dtype).eps * (jnp.abs(low) + jnp.abs(high))

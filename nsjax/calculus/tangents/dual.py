@@ -35,11 +35,19 @@ class Germ:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Dual:
-    """A value that depends on the variable. Integers and booleans have no tangent."""
+    """A value that depends on the variable.
+
+    Attributes:
+        value: An array.
+        tangent: Its one-sided derivative, or None for integers and booleans.
+        germ: Its leading term, where a root may need that.
+        square: For a square root, what it is the root of. So a squared norm stays smooth at 0.
+    """
 
     value: Any
     tangent: Any = None
     germ: Germ | None = None
+    square: "Dual | None" = None
 
 
 def is_inexact(value: Any) -> bool:

@@ -20,7 +20,8 @@ def times(change: Any, slope: Any) -> Array:
     return change * jnp.where((change == 0) & ~jnp.isfinite(slope), 0, slope)
 
 
-def _scale(change: Any, slope: Any) -> Array:
+def scale(change: Any, slope: Any) -> Array:
+    """`times`, in a form that keeps its property in reverse mode."""
     return _scale_p.bind(*jnp.broadcast_arrays(change, slope))
 
 
@@ -30,7 +31,7 @@ def _scale_transpose(cotangent: Any, change: Any, slope: Any) -> list[Any]:
 
 def _scale_batch(operands: Sequence[Any], axes: Sequence[int | None]) -> tuple[Array, int]:
     pairs = zip(operands, axes, strict=True)
-    return _scale(*(a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs)), 0
+    return scale(*(a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs)), 0
 
 
 _scale_p.def_impl(times)
@@ -40,8 +41,8 @@ ad.primitive_transposes[_scale_p] = _scale_transpose
 batching.primitive_batchers[_scale_p] = _scale_batch
 ad.defjvp(
     _scale_p,
-    lambda d_change, change, slope: _scale(d_change, slope),
-    lambda d_slope, change, slope: _scale(jnp.where(change == 0, 0, d_slope), change),
+    lambda d_change, change, slope: scale(d_change, slope),
+    lambda d_slope, change, slope: scale(jnp.where(change == 0, 0, d_slope), change),
 )
 
 
@@ -64,9 +65,9 @@ def guarded(function: Callable[..., Any], *operands: Any) -> Array:
     def rule(operands: Sequence[Any], changes: Sequence[Any]) -> tuple[Array, Array]:
         value = nsjax_guarded(*operands)
         terms = [
-            _scale(change, partial_derivative(function, operands, index))
+            scale(change, partial_derivative(function, operands, index))
             for index, change in enumerate(changes)
-            if not isinstance(change, SymbolicZero)
+            if not isinstance(change, SymbolicZero) and jnp.issubdtype(change.dtype, jnp.floating)
         ]
         return value, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(value)
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
 from nsjax.calculus.tangents import dual as duals
-from nsjax.calculus.tangents.dual import Dual, is_inexact, keys_of, lift, moves, value_of
+from nsjax.calculus.tangents.dual import Dual, is_inexact, keys_of, lift, value_of
 from nsjax.calculus.tangents.reading import Reading, Rule
 from nsjax.calculus.tangents.smooth import smooth
 from nsjax.calculus.walker import bind
@@ -72,7 +72,9 @@ def sign(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
     (x,) = inputs
     heading = lax.stop_gradient(_heading(x))
     if eqn.primitive.name == "bitcast_convert_type":
-        heading = jnp.where((x.value == 0) & (heading != 0), heading * 0, x.value)
+        heading = jnp.where(
+            (x.value == 0) & (heading != 0), jnp.copysign(x.value, heading), x.value
+        )
     return bind(eqn, heading)
 
 
@@ -125,11 +127,12 @@ def select(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
     which, cases = value_of(inputs[0]), inputs[1:]
     is_limit = reading.in_limit and isinstance(inputs[0], Dual)
     if is_limit and len(cases) == 2 and which.dtype == bool and is_inexact(value_of(cases[0])):
-        off, on = (jnp.isnan(value_of(case)) for case in cases)
-        untied = (which & ~on) | (off & ~on)
-        off, on = (
-            bad | jnp.isnan(c.tangent) if moves(c) else bad
-            for bad, c in zip((off, on), cases, strict=True)
-        )
-        which = reading.decide((which & ~on) | (off & ~on), lambda: (untied, False))
+        reading.jumped = True
+        untied = _avoiding(which, *(jnp.isnan(value_of(case)) for case in cases))
+        undefined = [jnp.isnan(dual.value) | jnp.isnan(dual.tangent) for dual in map(lift, cases)]
+        which = reading.decide(_avoiding(which, *undefined), lambda: (untied, False))
     return [duals.rearrange(lambda *parts: lax.select_n(which, *parts), *cases)]
+
+
+def _avoiding(which: Array, false_is_bad: Array, true_is_bad: Array) -> Array:
+    return (which | false_is_bad) & ~true_is_bad

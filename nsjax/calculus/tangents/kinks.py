@@ -56,7 +56,8 @@ def clamp(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
     """`lax.clamp`."""
     lower, x, upper = inputs
     raised = graft(jnp.maximum(value_of(x), value_of(lower)), _extreme(reading, x, lower, True))
-    return [graft(_plain(eqn, inputs)[0], _extreme(reading, raised, upper, False))]
+    (value,) = bind(eqn, *jnp.broadcast_arrays(*map(value_of, inputs)))  # as JAX's rule needs
+    return [graft(value, _extreme(reading, raised, upper, False))]
 
 
 def reduce_extreme(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:

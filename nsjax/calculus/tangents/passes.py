@@ -1,7 +1,9 @@
 """The two ways to run a program: along a given direction, and frozen to one smooth branch."""
 
 import dataclasses
+import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -73,9 +75,11 @@ def freeze(
     if not _is_worth_a_test(program, leaves):
         return lambda leaves: run(reading, leaves)
 
+    products: list[Any] = []
+
     def decisions() -> list[Decision]:
         record: list[Decision] = []
-        run(dataclasses.replace(reading, record=record), leaves)
+        run(Reading(apply_rule, reading.survey, True, record=record, products=products), leaves)
         return record
 
     choices = _choose(decisions)
@@ -96,12 +100,22 @@ def _choose(decisions: Callable[[], list[Decision]]) -> list[Array]:
     record = decisions()
     if not record:
         return []
-    tied = jnp.any(jnp.stack([jnp.any(decision.tied) for decision in record]))
+    tied = functools.reduce(operator.or_, (_any(decision.tied) for decision in record))
     return lax.cond(
         tied,
         lambda: [decision.choice for decision in decisions()],
         lambda: [decision.untied_choice for decision in record],
     )
+
+
+def _any(mask: Any) -> Array:
+    """`jnp.any` in one kernel. XLA splits a reduction of one array into several, but not of two."""
+    mask = jnp.asarray(mask)
+
+    def either(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return a[0] | b[0], a[1] | b[1]
+
+    return operator.or_(*lax.reduce((mask, mask), (False, False), either, range(mask.ndim)))
 
 
 def _follow(

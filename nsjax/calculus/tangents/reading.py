@@ -1,6 +1,7 @@
 """The state of one pass over a program, as the rules see it."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -38,6 +39,8 @@ class Reading(Domain):
         jumped: Whether some operation has been given its limit.
         record: A list that collects the decisions, if any.
         replay: Choices that an earlier pass has made, if any.
+        products: If not None, the matrix products that passes at this point share, in order.
+        position: Counts the products that this pass has reached.
     """
 
     kind = Dual
@@ -50,6 +53,8 @@ class Reading(Domain):
     jumped: bool = False
     record: list[Decision] | None = None
     replay: Iterator[Array] | None = None
+    products: list[Any] | None = None
+    position: Iterator[int] = dataclasses.field(default_factory=itertools.count)
 
     def apply(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         return self.rules(self, eqn, inputs)
@@ -64,13 +69,22 @@ class Reading(Domain):
         if dual.tangent is None or not self.germs_cross:
             return Dual(dual.value, dual.tangent)
         if dual.germ is not None and dual.germ.is_quadratic:
-            return dual
+            return Dual(dual.value, dual.tangent, dual.germ)
         zero = jnp.zeros_like(dual.value)
         return Dual(dual.value, dual.tangent, Germ(zero, zero))
 
     def steady(self, value: Any) -> Any:
         """A value for use in a tangent. JAX need not differentiate a tangent that only probes."""
         return lax.stop_gradient(value) if self.probing else value
+
+    def product(self, compute: Callable[[], list[Any]]) -> list[Any]:
+        """The result of a costly operation, from an earlier pass if there is one."""
+        if self.products is None:
+            return compute()
+        index = next(self.position)
+        if index == len(self.products):
+            self.products.append(compute())
+        return self.products[index]
 
     def decide(self, choice: Array, untied: Callable[[], tuple[Any, Any]]) -> Array:
         """The branch to follow. `untied` gives the choice by values, and where that falls short."""

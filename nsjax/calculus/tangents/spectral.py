@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from nsjax.calculus.tangents.dual import Dual, graft
+from nsjax.calculus.tangents.guards import scale
 from nsjax.calculus.tangents.reading import Reading
 from nsjax.calculus.tangents.smooth import smooth
 from nsjax.calculus.walker import bind
@@ -44,6 +45,7 @@ def _clusters(ascending: Array) -> tuple[Array, Array]:
     return labels, labels[..., :, None] == labels[..., None, :]
 
 
+@jax.jit
 def _rotation(change: Array, labels: Array, same: Array) -> Array:
     """The block-diagonal unitary matrix that diagonalises each cluster's block, in rising order."""
     blocks = jnp.where(same & jnp.isfinite(change), change, 0)
@@ -78,6 +80,21 @@ def _eigenpairs_jvp(primals: Any, tangents: Any) -> Any:
     return (values, vectors), rates
 
 
+@jax.custom_jvp
+def _undefined_within_clusters(matrix: Array, values: Array, vectors: Array) -> Array:
+    """The eigenvectors. Those of a repeated eigenvalue have no gradient, and say so by NaN."""
+    return vectors
+
+
+@_undefined_within_clusters.defjvp
+def _undefined_within_clusters_jvp(primals: Any, tangents: Any) -> Any:
+    _, values, vectors = primals
+    mixes = _clusters(values)[1] & ~jnp.eye(values.shape[-1], dtype=bool)
+    change = _times(_adjoint(vectors), _times(tangents[0], vectors))
+    turn = scale(change, jnp.where(mixes, jnp.nan, 0).astype(vectors.dtype))
+    return _undefined_within_clusters(*primals), tangents[2] + _times(vectors, turn)
+
+
 def _require_whole(eqn: JaxprEqn, size: int) -> None:
     if eqn.params.get("subset_by_index") not in (None, (0, size)) or not eqn.params.get(
         "sort_eigenvalues", True
@@ -99,6 +116,8 @@ def eigh(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
     vectors = _times(vectors, _rotation(restricted, *_clusters(values)))
     values, vectors = _eigenpairs(matrix, values, vectors)
     basis = reading.steady(vectors)
+    if reading.probing:
+        vectors = _undefined_within_clusters(matrix, values, vectors)
     return [
         Dual(vectors, _vector_rates(reading.steady(values), basis, change)),
         Dual(values, _rates(basis, change, basis)),
@@ -120,6 +139,7 @@ def svd(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
     return [graft(regular.value, branch), *vectors]
 
 
+@jax.jit
 def _singular_bases(matrix: Array, change: Array) -> tuple[Array, Array, Array]:
     """The singular vectors that the direction picks, and which values repeat or vanish."""
     left, values, right = jnp.linalg.svd(matrix, full_matrices=False)

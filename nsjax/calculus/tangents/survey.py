@@ -24,6 +24,7 @@ SINGULAR = (primitives.SMOOTH_ELEMENTWISE | primitives.ROOTS) - (
 
 # Functions of jax.nn that are written with `where` and known not to jump.
 CONTINUOUS = frozenset({"celu", "elu", "hard_tanh", "leaky_relu", "selu", "sparse_plus"})
+_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 
 
@@ -53,7 +54,7 @@ def equations(jaxpr: Any, into_rules: bool = True) -> Iterator[JaxprEqn]:
     """All equations at any depth, or only those outside functions with a custom rule."""
     for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         yield eqn
-        if into_rules or not eqn.primitive.name.startswith("custom_"):
+        if into_rules or eqn.primitive.name not in _CUSTOM_RULES:
             for body in jaxprs_in_params(eqn.params):
                 yield from equations(body, into_rules)
 
@@ -84,7 +85,7 @@ def is_transparent(eqn: JaxprEqn) -> bool:
     if kind not in primitives.CALLS or kind in ("remat2", "checkpoint", "call_hi_primitive"):
         return False
     name, is_jax = origin(body_of(eqn))
-    if kind.startswith("custom_"):
+    if kind in _CUSTOM_RULES:
         return name in (("relu", "relu6") if is_jax else ("nsjax_guarded", "nsjax_clarke"))
     return not (is_jax and (name == "hypot" or name in CONTINUOUS))
 
@@ -137,6 +138,10 @@ def _upstream(
             results = [id(var) in wanted for var in eqn.outvars]
             bodies = list(jaxprs_in_params(eqn.params))
             if eqn.primitive.name in primitives.CALLS and len(bodies) == 1:
+                name, is_jax = origin(bodies[0])
+                # The selections inside these functions hide no NaN of the caller's.
+                if is_jax and (name in CONTINUOUS or name == "_var") and not any(results):
+                    continue
                 operands = visit(bodies[0], results)
             else:
                 inside = any(starts(inner) for body in bodies for inner in equations(body))
