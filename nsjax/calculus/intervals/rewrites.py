@@ -1,0 +1,269 @@
+"""Primitives and JAX library functions restated in terms of simpler ones.
+
+A rewrite is plain `jax.numpy` with the same value, so one serves every table: ranges, slopes and
+derivatives need rules only for what remains.
+"""
+
+import abc
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from nsjax.calculus.intervals.arithmetic import is_real
+from nsjax.calculus.walker import Domain, body_of, walk, walk_scan
+
+# Shorter sums are written out: they fuse with their neighbours and get a tighter error bound.
+_SHORT_SUM = 4
+
+Rewrite = Callable[..., Any]
+
+
+class RewritingDomain(Domain):
+    """A domain that rewrites what it can, and enters loops and custom derivative rules."""
+
+    @abc.abstractmethod
+    def rule(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        """The outputs of an equation that has no rewrite."""
+
+    def scan(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        """The outputs of a scan."""
+        return walk_scan(self, eqn, inputs)
+
+    def apply(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        name = eqn.primitive.name
+        if name in ("custom_jvp_call", "custom_vjp_call"):
+            return walk(self, body_of(eqn), inputs)
+        if name == "scan":
+            return self.scan(eqn, inputs)
+        if name in ("debug_callback", "debug_print"):
+            return []
+        if any(jnp.issubdtype(aval.dtype, jnp.complexfloating) for aval in output_avals(eqn)):
+            raise unsupported(f"{name} with a complex result")
+        rewrite = _primitive_rewrite(eqn, inputs, self.owns)
+        return self.rule(eqn, inputs) if rewrite is None else self._follow(rewrite, eqn, inputs)
+
+    def enter(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        name = library_name(eqn)
+        if name == "searchsorted" and not self.owns(inputs[0]):
+            return self.rule(eqn, inputs)
+        if name in _LIBRARY and any(is_real(aval) for aval in output_avals(eqn)):
+            dtype = output_avals(eqn)[0].dtype
+            return self._follow(
+                lambda *args: _LIBRARY[name](*(arg.astype(dtype) for arg in args)), eqn, inputs
+            )
+        return super().enter(eqn, inputs)
+
+    def _follow(self, rewrite: Rewrite, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in input_avals(eqn)]
+        with jax.numpy_rank_promotion("allow"):
+            jaxpr = jax.make_jaxpr(lambda *args: rewrite(*args))(*shapes)
+        return walk(self, jaxpr, inputs)
+
+
+def input_avals(eqn: JaxprEqn) -> list[Any]:
+    """The shapes and dtypes of an equation's operands."""
+    return [atom.aval for atom in eqn.invars]
+
+
+def output_avals(eqn: JaxprEqn) -> list[Any]:
+    """The shapes and dtypes of an equation's results."""
+    return [var.aval for var in eqn.outvars]
+
+
+def unsupported(what: str) -> NotImplementedError:
+    """The error for a primitive that cannot be bounded."""
+    return NotImplementedError(
+        f"nsjax has no interval rule for the primitive {what}. Write that step with the "
+        "operations listed in docs/intervals.md. nearest_root and nearest_extremum also take "
+        "your own bound, as `lipschitz` or `slope`."
+    )
+
+
+def library_name(eqn: JaxprEqn) -> str | None:
+    """The name of a jitted function, if it is JAX's own and not a user's namesake."""
+    if eqn.primitive.name not in ("jit", "pjit"):
+        return None
+    body = body_of(eqn)
+    source = getattr(body, "jaxpr", body).debug_info.func_src_info or ""
+    return eqn.params["name"] if os.path.dirname(jax.__file__) + os.sep in source else None
+
+
+def _primitive_rewrite(
+    eqn: JaxprEqn, inputs: list[Any], varies: Callable[[Any], bool]
+) -> Rewrite | None:
+    name, params, avals = eqn.primitive.name, eqn.params, input_avals(eqn)
+    if name in _ELEMENTWISE and (name != "rem" or is_real(avals[0])):
+        return _ELEMENTWISE[name]
+    if name in _FOLDS and avals[0].size:
+        count = math.prod(avals[0].shape[axis] for axis in params["axes"])
+        if name != "reduce_sum" or count <= _SHORT_SUM:
+            return functools.partial(_reduce, _FOLDS[name], params["axes"])
+    if name in _PREFIXES:
+        options = {"reverse": params["reverse"], "axis": params["axis"]}
+        return functools.partial(lax.associative_scan, _PREFIXES[name], **options)
+    if name in ("argmax", "argmin"):
+        return functools.partial(_argmax, name == "argmax", params["axes"], params["index_dtype"])
+    if name == "sort" and len(inputs) == 1:
+        return functools.partial(_sort, params["dimension"])
+    if name == "cond":
+        return functools.partial(_every_branch, params["branches"])
+    if name == "mul" and inputs[0] is inputs[1]:
+        return lambda x, _: lax.integer_pow(x, 2)
+    if name == "integer_pow" and params["y"] < 0:
+        return lambda x: 1 / lax.integer_pow(x, -params["y"])
+    if name == "pow":
+        return _power(inputs[1], varies(inputs[1]), avals[1])
+    if name == "dot_general" and all(aval.ndim == 1 for aval in avals):
+        (contracted, _), _ = params["dimension_numbers"]
+        dtype = output_avals(eqn)[0].dtype
+        if contracted and all(aval.dtype == dtype for aval in avals):
+            return lambda a, b: jnp.sum(a * b)
+    return None
+
+
+def _power(exponent: Any, varies: bool, aval: Any) -> Rewrite | None:
+    if varies:
+        return lambda x, y: jnp.exp(y.astype(x.dtype) * jnp.log(x))
+    if isinstance(exponent, jax.core.Tracer) or aval.shape:
+        return None
+    number = float(np.asarray(exponent))
+    if number == 0.5:
+        return lambda x, _: jnp.sqrt(x)
+    if number.is_integer() and abs(number) <= 64:
+        return lambda x, _: lax.integer_pow(x, int(number))
+    return None
+
+
+def _fold(combine: Callable[[Any, Any], Any], rows: Any) -> Any:
+    """Combine neighbours along the first axis of a tree of arrays until one row is left."""
+
+    def take(start: int, stop: int, stride: int = 1) -> Any:
+        return jax.tree.map(lambda x: lax.slice_in_dim(x, start, stop, stride), rows)
+
+    while (count := len(jax.tree.leaves(rows)[0])) > _SHORT_SUM:
+        even = count - count % 2
+        pairs = combine(take(0, even, 2), take(1, even, 2))
+        if count > even:
+            pairs = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), pairs, take(even, count))
+        rows = pairs
+    row_list = [jax.tree.map(lambda x: x.squeeze(0), take(i, i + 1)) for i in range(count)]
+    return functools.reduce(combine, row_list)
+
+
+def _to_front(x: Array, axes: Sequence[int]) -> Array:
+    """Merge some axes into a leading one."""
+    x = jnp.moveaxis(x, tuple(axes), tuple(range(len(axes))))
+    return x.reshape(math.prod(x.shape[: len(axes)]), *x.shape[len(axes) :])
+
+
+def _reduce(combine: Callable[[Any, Any], Any], axes: Sequence[int], x: Array) -> Array:
+    return _fold(combine, _to_front(x, axes))
+
+
+def _argmax(largest: bool, axes: Sequence[int], dtype: Any, x: Array) -> Array:
+    def first_best(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        (value_a, index_a), (value_b, index_b) = a, b
+        keep = value_a >= value_b if largest else value_a <= value_b
+        best = (lax.max if largest else lax.min)(value_a, value_b)
+        return best, lax.select(keep, index_a, index_b)
+
+    x = _to_front(x, axes)
+    return _fold(first_best, (x, lax.broadcasted_iota(dtype, x.shape, 0)))[1]
+
+
+def _sort(axis: int, x: Array) -> Array:
+    """Odd-even transposition: a sort made of `min` and `max` alone."""
+    x = jnp.moveaxis(x, axis, 0)
+    count = len(x)
+    own = np.arange(count)
+    partners = np.array([np.clip(((own + k) ^ 1) - k, 0, count - 1) for k in own])
+    lower = (own < partners).reshape(count, count, *[1] * (x.ndim - 1))
+
+    def exchange(x: Array, stage: Any) -> tuple[Array, None]:
+        partner, is_lower = stage
+        return jnp.where(is_lower, lax.min(x, x[partner]), lax.max(x, x[partner])), None
+
+    return jnp.moveaxis(lax.scan(exchange, x, (partners, lower))[0], 0, axis)
+
+
+def _every_branch(branches: Sequence[Any], index: Array, *operands: Array) -> list[Array]:
+    results = [walk(None, branch, operands) for branch in branches]
+    return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
+
+
+def _sign(x: Array) -> Array:
+    return (x > 0).astype(x.dtype) - (x < 0).astype(x.dtype)
+
+
+def _mod(x: Array, period: Array) -> Array:
+    remainder = x - period * jnp.floor(x / period)
+    return jnp.clip(remainder, jnp.minimum(period, 0), jnp.maximum(period, 0))
+
+
+def _rem(x: Array, period: Array) -> Array:
+    size = _mod(jnp.abs(x), jnp.abs(period))
+    return jnp.where(x < 0, -size, size)
+
+
+def _atan2(y: Array, x: Array) -> Array:
+    half_turn = jnp.where(y < 0, -1, 1).astype(x.dtype) * math.pi
+    flat = jnp.arctan(y / x) + jnp.where(x < 0, half_turn, 0)
+    return jnp.where(jnp.abs(y) < jnp.abs(x), flat, half_turn / 2 - jnp.arctan(x / y))
+
+
+def _horner(x: Array, *coefficients: Array) -> Array:
+    total = functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
+    return jnp.broadcast_to(total, jnp.broadcast_shapes(x.shape, total.shape))
+
+
+def _sinc(x: Array) -> Array:
+    """Near zero the quotient has no useful bound, and the series is exact to rounding."""
+    angle = math.pi * x
+    series = _horner(angle**2, *(jnp.asarray(c, x.dtype) for c in _SINC_SERIES))
+    return jnp.where(jnp.abs(angle) < 0.5, series, jnp.sin(angle) / angle)
+
+
+_SINC_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
+
+_ELEMENTWISE: dict[str, Rewrite] = {
+    "add_any": lax.add,
+    "atan2": _atan2,
+    "clamp": lambda low, x, high: lax.min(lax.max(x, low), high),
+    "fma": lambda a, b, c: a * b + c,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "log2": lambda x: jnp.log(x) / math.log(2),
+    "one_minus_square": lambda x: 1 - x**2,
+    "polynomial": _horner,
+    "rem": _rem,
+    "rsqrt": lambda x: 1 / jnp.sqrt(x),
+    "sign": _sign,
+    "square": lambda x: lax.integer_pow(x, 2),
+    "stop_gradient": lambda x: x,
+}
+_FOLDS = {
+    "reduce_and": lax.bitwise_and,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_prod": lax.mul,
+    "reduce_sum": lax.add,
+}
+_PREFIXES = {"cummax": lax.max, "cummin": lax.min, "cumprod": lax.mul}
+
+# JAX computes these with guards and bit tricks that intervals cannot see through.
+_LIBRARY: dict[str | None, Rewrite] = {
+    "copysign": lambda x, y: jnp.where(y < 0, -jnp.abs(x), jnp.abs(x)),
+    "floor_divide": lambda x, y: jnp.floor(x / y),
+    "hypot": lambda x, y: jnp.sqrt(x**2 + y**2),
+    "ndtr": lambda x: lax.erfc(-x / math.sqrt(2)) / 2,
+    "remainder": _mod,
+    "sinc": _sinc,
+}
