@@ -1,0 +1,203 @@
+"""Derivatives of a root or an extremum in the parameters, by the implicit function theorem.
+
+The theorem needs a simple root, a strict minimum or a single kink. Each rule samples the function
+just outside the solution's rounding error, on both sides and at two distances: what is smooth
+changes in proportion to the distance, and what jumps does not.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from nsjax.calculus.derivatives import grad
+from nsjax.calculus.program import Program
+from nsjax.core.solution import Solution
+
+_FAR = 8
+_OFFSETS = (-_FAR, -1, 1, _FAR)
+
+# A function of x and of all perturbed parameters as one vector.
+Family = Callable[[Array, Array], Array]
+
+
+class Sensitivity(NamedTuple):
+    """The gradient of a result in the parameters, and whether it has one."""
+
+    gradient: Array
+    exists: Array
+
+
+Rule = Callable[[Family, Array, Array, Array], tuple[Sensitivity, Sensitivity]]
+
+
+def attach(rule: Rule, program: Program, solution: Solution, error: Array) -> Solution:
+    """Give `x` and `value` their derivatives in the leaves of `program`.
+
+    Args:
+        rule: `root_rule` or `extremum_rule`.
+        program: The function, with its parameters live.
+        solution: The result of a solve on frozen parameters.
+        error: The rounding error: of the function for a root, and of x for an extremum.
+    """
+    x, value = _solved(rule, program, solution.x, solution.value, error, solution.success)
+    return dataclasses.replace(solution, x=x, value=value)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solved(
+    rule: Rule, program: Program, x: Array, value: Array, error: Array, success: Array
+) -> tuple[Array, Array]:
+    return x, value
+
+
+@functools.partial(_solved.defjvp, symbolic_zeros=True)
+def _solved_jvp(rule: Rule, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    program, _, _, error, success = primals
+    x, value = _solved(rule, *primals)
+    moving = {
+        place: tangent
+        for place, tangent in enumerate(tangents[0].consts)
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+    if not moving:
+        return (x, value), (jnp.zeros_like(x), jnp.zeros_like(value))
+    ends = np.cumsum([tangent.size for tangent in moving.values()])
+
+    def flatten(leaves: Any) -> Array:
+        return jnp.concatenate([jnp.ravel(leaf).astype(x.dtype) for leaf in leaves])
+
+    def family(x: Array, parameters: Array) -> Array:
+        consts = list(program.consts)
+        for place, part in zip(moving, jnp.split(parameters, ends[:-1]), strict=True):
+            consts[place] = part.reshape(consts[place].shape).astype(consts[place].dtype)
+        return dataclasses.replace(program, consts=consts)(x)
+
+    def push(sensitivity: Sensitivity) -> Array:
+        exists = success & sensitivity.exists & jnp.all(jnp.isfinite(sensitivity.gradient))
+        gradient = jnp.where(exists, sensitivity.gradient, 0)
+        return _nan_unless(exists, jnp.sum(gradient * flatten(moving.values())))
+
+    parameters = flatten(program.consts[place] for place in moving)
+    return (x, value), tuple(map(push, rule(family, x, parameters, error)))
+
+
+def _nan_unless(exists: Array, tangent: Array) -> Array:
+    """NaN where there is no derivative, except in reverse mode for a result that is not used.
+
+    So a ray that missed, once masked out of a loss, leaves the gradient of shared parameters
+    alone. A linear solve is the one public way to give a linear map a transpose of its own.
+    """
+    return lax.custom_linear_solve(
+        lambda v: v,
+        tangent,
+        solve=lambda _, v: jnp.where(exists, v, jnp.nan),
+        transpose_solve=lambda _, v: jnp.where(exists | (v == 0), v, jnp.nan),
+    )
+
+
+class _Samples(NamedTuple):
+    """Partial derivatives at the four `_OFFSETS`, one a row."""
+
+    in_x: Array
+    in_parameters: Array
+
+
+def _sample(family: Family, x: Array, parameters: Array, step: Array) -> _Samples:
+    points = x + lax.stop_gradient(step) * jnp.asarray(_OFFSETS, x.dtype)
+    return _Samples(*jax.vmap(grad(family, (0, 1)), (0, None))(points, parameters))
+
+
+def _limits(rows: Array) -> tuple[Array, Array]:
+    """The limits from the left and from the right, by linear extrapolation."""
+    return rows[1] + (rows[1] - rows[0]) / (_FAR - 1), rows[2] + (rows[2] - rows[3]) / (_FAR - 1)
+
+
+def _is_continuous(rows: Array) -> Array:
+    near, far = jnp.abs(rows[2] - rows[1]), jnp.abs(rows[3] - rows[0])
+    eps = float(jnp.finfo(rows.dtype).eps)
+    return jnp.all((near <= far / 2) | (near <= eps**0.5 * jnp.max(jnp.abs(rows))))
+
+
+def _is_steady(near: Array, far: Array) -> Array:
+    """Whether a one-sided limit is neither zero nor infinite."""
+    return jnp.abs(far - near) < jnp.abs(near) / 2
+
+
+def _crossing(samples: _Samples) -> Sensitivity:
+    """For a zero of a function f, dx = -f_p / f_x. Both sides must give the same."""
+    slopes = samples.in_x
+    is_simple = (
+        _is_steady(slopes[1], slopes[0])
+        & _is_steady(slopes[2], slopes[3])
+        & ((slopes[1] > 0) == (slopes[2] > 0))
+    )
+    rows = -samples.in_parameters / jnp.where(slopes == 0, 1, slopes)[:, None]
+    left, right = _limits(rows)
+    return Sensitivity((left + right) / 2, is_simple & _is_continuous(rows))
+
+
+def _resolution(x: Array) -> Array:
+    info = jnp.finfo(x.dtype)
+    return float(info.eps) * jnp.abs(x) + float(info.tiny) ** 0.5
+
+
+def root_rule(
+    family: Family, x: Array, parameters: Array, noise: Array
+) -> tuple[Sensitivity, Sensitivity]:
+    """The derivatives of a root, and of the value there, which stays zero."""
+    value, slope = jax.jvp(lambda x: family(x, parameters), (x,), (jnp.ones_like(x),))
+    error = (noise + jnp.abs(value)) / jnp.where(slope == 0, 1, jnp.abs(slope))
+    root = _crossing(_sample(family, x, parameters, 4 * (error + _resolution(x))))
+    return root, Sensitivity(jnp.zeros_like(parameters), root.exists)
+
+
+def extremum_rule(
+    family: Family, x: Array, parameters: Array, error: Array
+) -> tuple[Sensitivity, Sensitivity]:
+    """The derivatives of an extremum and of its value."""
+    step = 2 * (error + _resolution(x))
+    samples = _sample(family, x, parameters, step)
+    is_smooth = _is_continuous(samples.in_x)
+    stationary = _crossing(_sample(grad(family, 0), x, parameters, step))
+
+    # At a kink the pieces on either side stay equal.
+    slope_left, slope_right = _limits(samples.in_x)
+    left, right = _limits(samples.in_parameters)
+    drift = -(right - left) / jnp.where(is_smooth, 1, slope_right - slope_left)
+    is_sharp = jnp.all(jnp.abs(samples.in_x[1:3]) > jnp.abs(samples.in_x[::3]) / 2)
+    holds = is_sharp & _kink_follows(family, x, parameters, step, drift, samples.in_x[1:3])
+
+    point = Sensitivity(
+        jnp.where(is_smooth, stationary.gradient, drift),
+        jnp.where(is_smooth, stationary.exists, holds),
+    )
+    value = Sensitivity(
+        jnp.where(is_smooth, (left + right) / 2, right + slope_right * drift),
+        jnp.where(is_smooth, _is_continuous(samples.in_parameters), holds),
+    )
+    return point, value
+
+
+def _kink_follows(
+    family: Family, x: Array, parameters: Array, step: Array, drift: Array, slopes: Array
+) -> Array:
+    """Whether a small generic change of the parameters moves the whole kink as predicted.
+
+    It does not where separate kinks happen to coincide, or where the function jumps.
+    """
+    x, parameters, step, drift = lax.stop_gradient((x, parameters, step, drift))
+    weights = 1 + jnp.sin(jnp.arange(len(parameters), dtype=x.dtype) + 1) / 2
+    weights = weights * jnp.where(jnp.arange(len(parameters)) % 2 == 0, 1, -1).astype(x.dtype)
+    small = float(jnp.finfo(x.dtype).eps) ** 0.5 * (1 + jnp.abs(parameters)) / 4
+    moved = parameters + weights * jnp.minimum(32 * step / jnp.sum(jnp.abs(drift)), small)
+    centre = x + jnp.sum(drift * (moved - parameters))
+    after = _sample(family, centre, moved, step).in_x[1:3]
+    jump = jnp.abs(slopes[1] - slopes[0])
+    return jnp.all(jnp.abs(after - slopes) < jump / 8)
