@@ -85,7 +85,7 @@ def check_method(method: Any, *classes: type) -> None:
 
 def check_range(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> None:
     """Check that a number lies strictly between two others. A traced number passes unchecked."""
-    if is_traced(value):
+    if is_traced((value, low, high)):
         return
     is_number = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
     if not (is_number and low < float(value) < high):

@@ -1,0 +1,50 @@
+"""Checks of the `bounds` argument."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from nsjax.core.inputs import as_real, is_number_list, is_traced
+
+
+def as_bounds(bounds: Any, x: Any) -> tuple[Any, Any] | None:
+    """Both bounds as trees like `x` whose leaves broadcast to those of `x`, or None."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
+        raise ValueError(
+            "bounds must be one pair (lower, upper), each a scalar, a pytree like x or None. "
+            "For a list of pairs as in SciPy, pass tuple(np.transpose(pairs))."
+        )
+    lower, upper = _side(bounds[0], x, "lower", -np.inf), _side(bounds[1], x, "upper", np.inf)
+    if not is_traced((lower, upper)):
+        for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
+            if not np.all(np.asarray(low) <= np.asarray(high)):
+                raise ValueError("bounds are crossed or NaN: lower must not exceed upper.")
+    return None if bounds[0] is None and bounds[1] is None else (lower, upper)
+
+
+def _side(bound: Any, x: Any, side: str, default: float) -> Any:
+    name = f"The {side} entry of bounds"
+
+    def convert(limit: Any, leaf: Any) -> Any:
+        if isinstance(limit, (list, tuple)):
+            limit = [default if item is None else item for item in limit]
+        limit = as_real(default if limit is None else limit, name)
+        padded = (1,) * (leaf.ndim - limit.ndim) + limit.shape
+        if len(padded) != leaf.ndim or any(
+            have not in (1, want) for have, want in zip(padded, leaf.shape, strict=True)
+        ):
+            raise ValueError(f"{name} has shape {limit.shape}, but x has shape {leaf.shape}.")
+        return limit
+
+    def fill(limit: Any, subtree: Any) -> Any:
+        return jax.tree.map(lambda leaf: convert(limit, leaf), subtree)
+
+    if hasattr(x, "shape"):
+        return convert(bound, x)
+    try:
+        return jax.tree.map(fill, bound, x, is_leaf=lambda b: b is None or is_number_list(b))
+    except ValueError as error:
+        raise ValueError(f"{name} must be a scalar, None or a pytree like x. {error}") from error

@@ -1,0 +1,92 @@
+"""The parts of a bundle step, which `Bundle` takes always and `QuasiNewton` when it stalls."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nsjax.core.linear import inner
+from nsjax.core.trees import tree_where
+from nsjax.multivariate import cuts, stopping
+from nsjax.multivariate.descent import DescentState
+from nsjax.multivariate.problem import Point, Problem
+from nsjax.multivariate.subproblem import excess_error, solve_subproblem
+from nsjax.multivariate.two_point_search import Search, two_point_search
+
+
+class Rules(NamedTuple):
+    """The paper's m_L and m_R, its alpha-function, and a factor on that function's beta."""
+
+    sufficient_decrease: Array | float
+    curvature: Array | float
+    alpha: str = "general"
+    locality: float = 1.0
+
+
+def search_line(
+    problem: Problem, state: DescentState, rules: Rules, largest_error: Array | float = jnp.inf
+) -> Search:
+    """The line search. It may end with a null step only if the cut's alpha is small enough."""
+    locality = _locality(problem, state, rules)
+
+    def accepts_cut(left: Point, trial: Point) -> Array:
+        cut = cuts.cut_from(trial, left, trial.gradient, state.constraint_weight)
+        error = cuts.alpha(rules.alpha, cut, left, locality)
+        excess = excess_error(state, error)
+        cuts_off = inner(cut.gradient, state.direction) - excess >= rules.curvature * state.slope
+        return cuts_off & (error <= largest_error)  # (11c)
+
+    return two_point_search(
+        problem.evaluate,
+        state.point,
+        state.direction,
+        state.slope,
+        rules.sufficient_decrease,
+        rules.curvature,
+        accepts_cut,
+        noise=state.resolution * jnp.minimum(1e-6, problem.eps / problem.tol),
+    )
+
+
+def adapt_reach(state: DescentState, search: Search) -> DescentState:
+    """Proximity control after Kiwiel (1990): trust the model as far as it has proved right."""
+    length, start = search.lower.step, state.point
+    agreement = (search.left.value - start.value) / (length * state.slope)
+    after_move = jnp.clip(length * jnp.where(agreement > 0.5, 3, 1), 0.1, 10)
+    null_steps = jnp.where(length > 0, 0, state.null_steps + 1)
+    overshot = search.trial.value - start.value > 2 * -state.slope
+    shorten = (null_steps > 2) & (overshot | (search.trial.feasible != start.feasible))
+    ratio = jnp.where(length > 0, after_move, jnp.where(shorten, 0.5, 1))
+    return state._replace(reach=ratio * state.reach, null_steps=jnp.where(shorten, 0, null_steps))
+
+
+def next_subproblem(
+    problem: Problem, state: DescentState, search: Search, rules: Rules, fresh: Array
+) -> DescentState:
+    """Add the search's cut, or start a `fresh` bundle, and solve the subproblem."""
+    point = state.point
+    source = tree_where(fresh | ~search.found, point, search.trial)
+    cut = cuts.cut_from(source, point, state.metric.pull(source.gradient), state.constraint_weight)
+    bundle = cuts.add(cuts.cleared(fresh, state.cuts), cut, point)
+    if rules.alpha == "general":
+        noise = stopping.value_noise(problem, point, jnp.abs(point.gradient))
+        fading = jnp.where(search.lower.step > 0, 0.9, 1)
+        concavity = jnp.maximum(fading * state.concavity, cuts.concavity(bundle, point, 10 * noise))
+        state = state._replace(concavity=concavity)
+    errors = cuts.alpha(rules.alpha, bundle.rows, point, _locality(problem, state, rules))
+    state = state._replace(reach=jnp.where(fresh, 1, state.reach))
+    answer = solve_subproblem(problem, state, bundle, errors)
+    return state._replace(
+        cuts=bundle._replace(face=answer.face),
+        reach=answer.reach,
+        scaled=answer.scaled,
+        slope=answer.slope,
+        stationarity=answer.stationarity,
+    )
+
+
+def _locality(problem: Problem, state: DescentState, rules: Rules) -> Array:
+    """The paper's beta: enough to keep a certificate local, and more where f curves downward."""
+    scale = stopping.value_scale(state.point, state.variation)
+    least = scale * problem.tol ** (1 / 3)
+    return rules.locality * jnp.maximum(least, jnp.minimum(2 * state.concavity, 100 * scale))

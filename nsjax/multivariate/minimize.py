@@ -1,0 +1,118 @@
+"""The entry point for many variables."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import lax
+
+from nsjax.core.bounds import as_bounds
+from nsjax.core.driver import Controls, map_points
+from nsjax.core.inputs import as_point, check_function, check_range
+from nsjax.core.solution import Solution
+from nsjax.core.staging import staged
+from nsjax.core.trees import ravel
+from nsjax.multivariate.bundle import Bundle
+from nsjax.multivariate.model import trace_model
+from nsjax.multivariate.problem import Method, make_problem
+from nsjax.multivariate.quasi_newton import QuasiNewton
+from nsjax.multivariate.solve import solve
+
+Function = Callable[..., Any]
+
+
+def minimize(
+    fun: Function,
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    method: Method | None = None,
+    constraints: Function | Sequence[Function] = (),
+    equalities: Function | Sequence[Function] = (),
+    bounds: tuple[Any, Any] | None = None,
+    *,
+    tol: Any = None,
+    max_steps: int | None = None,
+    history: bool | int = False,
+    progress: bool = False,
+) -> Solution:
+    """Find a local minimum of a function that may have kinks.
+
+    Args:
+        fun: The objective `fun(x, *args)`, a real scalar written in `jax.numpy`.
+        x0: The start: a number, a list of numbers, an array or a pytree of arrays. Its dtype sets
+            the precision of the solve.
+        args: Further arguments for `fun`, the constraints and the equalities. New values of arrays
+            and floats reuse the compiled solver; other values are compiled in.
+        method: `QuasiNewton()`, `Bundle()`, `SmearedGradient()` or `CurveSearch()`. The default is
+            `Bundle()` when there are `constraints`, and otherwise `QuasiNewton()`.
+        constraints: One or more array-valued functions `h(x, *args)` that must not be positive.
+        equalities: One or more array-valued functions that must be zero.
+        bounds: `(lower, upper)`, each a scalar, a pytree like `x0` or None. No function is
+            evaluated outside them.
+        tol: The relative tolerance of the stopping test. The default depends on the method and on
+            the dtype.
+        max_steps: The step limit.
+        history: True keeps every iterate in `Solution.history`, and an integer that many rows.
+        progress: Whether to show a live progress bar.
+
+    Returns:
+        A `Solution`. With constraints or equalities, `info["violation"]` is the largest violation.
+
+    Example:
+        >>> import jax.numpy as jnp, nsjax
+        >>> solution = nsjax.minimize(lambda x: jnp.abs(x - 2).sum() + jnp.max(x) / 2, [0, 5])
+        >>> print(solution.success, solution.x.round(3))
+        True [2. 2.]
+    """
+    check_function(fun, args)
+    x0 = as_point(x0)
+    constraints = _as_functions(constraints, "constraints")
+    equalities = _as_functions(equalities, "equalities")
+    if method is None:
+        method = Bundle() if constraints else QuasiNewton()
+    _check_method(method)
+    if tol is not None:
+        check_range("tol", tol)
+    controls = Controls(max_steps, history, progress)
+    bounds = as_bounds(bounds, x0)
+    return _minimize(fun, x0, args, method, constraints, equalities, bounds, tol, controls)
+
+
+@staged
+def _minimize(
+    fun: Function,
+    x0: Any,
+    args: tuple[Any, ...],
+    method: Method,
+    constraints: Sequence[Function],
+    equalities: Sequence[Function],
+    bounds: tuple[Any, Any] | None,
+    tol: Any,
+    controls: Controls,
+) -> Solution:
+    model = trace_model(fun, x0, args, constraints, equalities, bounds)
+    frozen, x0, tol = lax.stop_gradient((model, x0, tol))
+    start, unravel = ravel(x0)
+    problem = make_problem(method, frozen.objective, x0, tol)
+    solution = map_points(unravel, solve(frozen, method, problem, start, controls))
+    info = jax.tree.map(lambda a: unravel(a) if a.shape == start.shape else a, solution.info)
+    return dataclasses.replace(solution, info=info)
+
+
+def _as_functions(functions: Any, name: str) -> tuple[Function, ...]:
+    if functions is None:
+        return ()
+    functions = tuple(functions) if isinstance(functions, (list, tuple)) else (functions,)
+    for function in functions:
+        check_function(function, name=f"Each of {name}")
+    return functions
+
+
+def _check_method(method: Any) -> None:
+    # CurveSearch is defined in a layer above this one, so methods are known by what they offer.
+    if isinstance(method, type) or not hasattr(method, "default_tol"):
+        raise TypeError(
+            "method must be one of the objects nsjax.QuasiNewton(), nsjax.Bundle(), "
+            f"nsjax.SmearedGradient(), nsjax.CurveSearch(), not {method!r}."
+        )

@@ -1,0 +1,84 @@
+"""The user's problem, traced and flattened."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nsjax.calculus.program import Program, trace, trace_objective
+from nsjax.core.trees import ravel
+
+
+class Model(NamedTuple):
+    """A pytree whose leaves are everything that a solution can depend on. None means absent.
+
+    Attributes:
+        objective: From a flat vector to a scalar.
+        constraints: From a flat vector to a vector that must not be positive.
+        equalities: From a flat vector to a vector that must be zero.
+        bounds: The lower and the upper bounds as flat vectors, infinite where there is none.
+    """
+
+    objective: Program
+    constraints: Program | None = None
+    equalities: Program | None = None
+    bounds: tuple[Array, Array] | None = None
+
+    def project(self, x: Array) -> Array:
+        """The nearest point within the bounds. Leading axes are kept."""
+        if self.bounds is None:
+            return x
+        lower, upper = (jnp.broadcast_to(bound, x.shape) for bound in self.bounds)
+        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+    def violations(self, x: Array) -> Array:
+        """How far x is from satisfying each constraint, and then each equality."""
+        parts = [jnp.zeros(0, x.dtype)]
+        if self.constraints is not None:
+            parts.append(jnp.maximum(self.constraints(x), 0))
+        if self.equalities is not None:
+            parts.append(jnp.abs(self.equalities(x)))
+        return jnp.concatenate(parts)
+
+
+def trace_model(
+    fun: Callable[..., Any],
+    x: Any,
+    args: tuple[Any, ...],
+    constraints: Sequence[Callable[..., Any]] = (),
+    equalities: Sequence[Callable[..., Any]] = (),
+    bounds: tuple[Any, Any] | None = None,
+) -> Model:
+    """Trace the functions on the flattened `x`. `bounds` comes from `core.bounds.as_bounds`."""
+    flat, unravel = ravel(x)
+
+    def stacked(functions: Sequence[Callable[..., Any]], name: str) -> Program | None:
+        def values(flat: Array) -> Array:
+            leaves = jax.tree.leaves([function(unravel(flat), *args) for function in functions])
+            if not all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in leaves):
+                raise TypeError(
+                    f"{name} must return real floating values, not a comparison or a complex "
+                    "number. For a <= b or a == b, return a - b."
+                )
+            parts = [jnp.ravel(jnp.asarray(leaf, flat.dtype)) for leaf in leaves]
+            if len(leaves) < len(functions):
+                raise TypeError(f"A function in {name} returns nothing.")
+            return jnp.concatenate(parts)
+
+        program = trace(values, flat, name=name) if functions else None
+        return program if program and program.jaxpr.outvars[0].aval.size else None
+
+    def spread(bound: Any) -> Array:
+        def fill(leaf: Array, limit: Any) -> Array:
+            return jnp.broadcast_to(jnp.asarray(limit, leaf.dtype), leaf.shape)
+
+        return ravel(jax.tree.map(fill, x, bound))[0]
+
+    return Model(
+        trace_objective(lambda flat: fun(unravel(flat), *args), flat),
+        stacked(constraints, "constraints"),
+        stacked(equalities, "equalities"),
+        None if bounds is None else (spread(bounds[0]), spread(bounds[1])),
+    )

@@ -1,0 +1,186 @@
+"""BFGS on Clarke gradients, with bundle steps where it stalls."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nsjax.core.inputs import check_count, check_range
+from nsjax.core.linear import inner
+from nsjax.core.trees import when
+from nsjax.multivariate import bundle_steps, cuts, descent, metric, stopping
+from nsjax.multivariate.descent import DescentState
+from nsjax.multivariate.problem import Problem
+from nsjax.multivariate.two_point_search import Search
+
+_LARGEST_DENSE = 2000
+_DEFAULT_MEMORY = 10
+
+
+_BFGS, _CERTIFYING, _BUNDLE = range(3)
+
+
+class Phase(NamedTuple):
+    """Which steps are being taken: BFGS, bundle steps in its metric, or plain bundle steps.
+
+    Attributes:
+        kind: One of the three.
+        steps: Steps taken in this phase.
+        budget: Steps after which BFGS and plain bundle steps give way to each other.
+        level: The value when the phase began.
+    """
+
+    kind: Array
+    steps: Array
+    budget: Array
+    level: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class QuasiNewton:
+    """BFGS with a weak Wolfe search, finished and certified by bundle steps. The default method.
+
+    BFGS is fast and accurate at kinks, but cannot tell a minimum from a breakdown. So when it stops
+    making progress, bundle steps in its metric either find a short convex combination of nearby
+    gradients, which is success, or a way on. If BFGS crawls or starts on a kink, plain bundle steps
+    take over for a while. `constraints` are met through an exact penalty, so f must be defined a
+    little outside them; otherwise choose `Bundle`.
+
+    Attributes:
+        memory: "dense" for full BFGS, an integer for that many pairs of limited-memory BFGS, or
+            "auto", which is dense up to 2000 variables and keeps 10 pairs beyond.
+        sufficient_decrease: The Armijo constant of the BFGS steps.
+        curvature: The Wolfe constant.
+        bundle_size: How many cuts the bundle steps keep.
+
+    Example:
+        >>> import jax.numpy as jnp, nsjax
+        >>> valley = lambda x: jnp.abs(x[0] - 1) + 10 * jnp.abs(x[1] - x[0] ** 2)
+        >>> solution = nsjax.minimize(valley, [-1, 1], method=nsjax.QuasiNewton())
+        >>> print(solution.success, solution.x.round(2))
+        True [1. 1.]
+
+    References:
+        A. S. Lewis and M. L. Overton, Nonsmooth optimization via quasi-Newton methods,
+        Mathematical Programming 141 (2013).
+
+    Differences from the paper:
+        The metric is kept as a factor. The search interpolates by tangents where theirs bisects.
+        The bundle steps are ours.
+    """
+
+    memory: int | str = "auto"
+    sufficient_decrease: float = 1e-4
+    curvature: float = 0.5
+    bundle_size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.memory not in ("auto", "dense"):
+            check_count('memory, unless it is "auto" or "dense",', self.memory)
+        check_range("curvature", self.curvature, 0, 1)
+        check_range("sufficient_decrease", self.sufficient_decrease, 0, self.curvature)
+        if self.bundle_size is not None:
+            check_count("bundle_size", self.bundle_size, least=3)
+
+    def default_tol(self, eps: float) -> float:
+        """The tolerance unless the user sets one."""
+        return stopping.default_tol(eps)
+
+    def default_steps(self, dimension: int) -> int:
+        """The step limit unless the user sets one."""
+        return descent.default_steps(dimension)
+
+    def init(self, problem: Problem, x: Array) -> DescentState:
+        """The state at the start."""
+        point, size = problem.evaluate(x), len(x)
+        scale = metric.unit_step_scale(point.gradient)
+        start: metric.Dense | metric.Limited
+        if self.memory == "dense" or (self.memory == "auto" and size <= _LARGEST_DENSE):
+            start = metric.dense(scale, size, "QuasiNewton(memory=10)")
+        else:
+            memory = _DEFAULT_MEMORY if isinstance(self.memory, str) else self.memory
+            start = metric.limited(scale, size, memory)
+        bundle = cuts.empty(self.bundle_size or descent.default_bundle_size(size), x)
+        phase = Phase(jnp.int32(_BFGS), jnp.int32(0), jnp.int32(100 + 30 * size), point.value)
+        return descent.first_state(problem, point, start, bundle, phase)
+
+    def step(self, problem: Problem, state: DescentState) -> DescentState:
+        """One line search, and the next direction."""
+        was_bundling = state.phase.kind != _BFGS
+        rules = bundle_steps.Rules(
+            jnp.where(was_bundling, 0.01, self.sufficient_decrease), self.curvature
+        )
+        # BFGS wants a Wolfe point, and settles for a cut only from a kink at the iterate itself.
+        largest_error = jnp.where(was_bundling, jnp.inf, _negligible(state))
+        search = bundle_steps.search_line(problem, state, rules, largest_error)
+        point, record = search.left, descent.after_search(problem, state, search)
+
+        stuck = was_bundling & descent.is_stuck(state, record, search)
+        gave_up = stuck & (point.value > state.restart_level - record.resolution)
+        phase, reset = _next_phase(state, search, stuck)
+        bundling, fresh = phase.kind != _BFGS, phase.kind != state.phase.kind
+        move = metric.Move(
+            learn=search.serious & ~was_bundling & ~reset,
+            length=search.lower.step,
+            direction=state.direction,
+            scaled=state.scaled,
+            change=point.gradient - state.point.gradient,
+        )
+        scale = metric.unit_step_scale(point.gradient)
+        new_metric, scaled = state.metric.reset(reset, scale).descend(move, point.gradient)
+        state = bundle_steps.adapt_reach(state, search)._replace(
+            point=point,
+            scaled=scaled,
+            metric=new_metric,
+            phase=phase,
+            record=record._replace(stale=jnp.where(fresh, 0, record.stale)),
+            restart_level=jnp.where(stuck, point.value, state.restart_level),
+        )
+        state = when(
+            bundling,
+            lambda s: bundle_steps.next_subproblem(problem, s, search, rules, fresh),
+            state,
+        )
+        direction = state.metric.push(state.scaled)
+        measure = jnp.where(bundling, state.stationarity, jnp.inf)
+        return state._replace(
+            direction=direction,
+            slope=jnp.where(bundling, state.slope, inner(point.gradient, direction)),
+            status=descent.ending(problem, point, record, search, measure, gave_up),
+        )
+
+    def info(self, state: DescentState) -> dict[str, Any]:
+        """The method's entries in `Solution.info`."""
+        return {}
+
+
+def _negligible(state: DescentState) -> Array:
+    """The decrease at which BFGS has done its part: about n times as much is then left."""
+    return 0.1 * state.resolution / len(state.point.x)
+
+
+def _next_phase(state: DescentState, search: Search, stuck: Array) -> tuple[Phase, Array]:
+    """The phase after this search, and whether it starts from a new metric."""
+    phase, value = state.phase, search.left.value
+    bfgs, certifying = phase.kind == _BFGS, phase.kind == _CERTIFYING
+    blocked = ~search.serious & (state.point.value - value <= state.resolution)
+    creeping = -state.slope * jnp.maximum(search.lower.step, 1) < _negligible(state)
+    # Real progress while certifying shows that BFGS had stalled short of a minimum.
+    escaped = certifying & (phase.level - value > 1000 * state.resolution)
+    # Along a curved kink BFGS crawls. Plain bundle steps do not, if the bundle can hold it.
+    roomy = len(state.cuts.idle) > len(state.point.x)
+    overdue = roomy & ~certifying & (phase.steps > jnp.where(bfgs, 1, 3) * phase.budget)
+
+    to_bundle = (bfgs & overdue) | (escaped & roomy)
+    to_bfgs = stuck | (~bfgs & overdue) | escaped
+    kind = jnp.where(bfgs & (blocked | creeping), _CERTIFYING, phase.kind)
+    kind = jnp.where(to_bundle, _BUNDLE, jnp.where(to_bfgs, _BFGS, kind))
+    same = kind == phase.kind
+    following = Phase(
+        kind=kind,
+        steps=jnp.where(same, phase.steps + 1, 0),
+        budget=jnp.where(~bfgs & overdue, 2 * phase.budget, phase.budget),
+        level=jnp.where(same, phase.level, value),
+    )
+    return following, to_bundle | stuck

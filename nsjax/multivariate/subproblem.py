@@ -1,0 +1,87 @@
+"""Mifflin's direction-finding subproblem, solved through its dual (section 3)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nsjax.core import simplex_qp
+from nsjax.core.linear import inner, vecmat
+from nsjax.multivariate import stopping
+from nsjax.multivariate.cuts import Cuts
+from nsjax.multivariate.descent import DescentState
+from nsjax.multivariate.problem import Problem
+
+
+class Answer(NamedTuple):
+    """The solution for the metric G = (reach L L')^-1.
+
+    Attributes:
+        face: The multipliers of (12), with their factorisation.
+        reach: The inverse of the proximity weight.
+        scaled: The direction d of (12c), in the scaled space.
+        slope: The predicted slope v of (12e).
+        stationarity: The stopping test's measure of the aggregate gradient and alpha.
+        attempts: How many values of `reach` were tried.
+    """
+
+    face: simplex_qp.Face
+    reach: Array
+    scaled: Array
+    slope: Array
+    stationarity: Array
+    attempts: Array
+
+
+def excess_error(state: DescentState, alpha: Array) -> Array:
+    """What the model charges for a cut: nothing for an alpha that the stopping test allows.
+
+    So the last steps are Wolfe's search for a shortest vector, which rounding in f cannot disturb.
+    """
+    return jnp.maximum(alpha - state.resolution / 2, 0)
+
+
+def solve_subproblem(problem: Problem, state: DescentState, cuts: Cuts, errors: Array) -> Answer:
+    """Solve it, lengthening `reach` while the predicted decrease is too small to be worth a trial.
+
+    A small v under a short reach proves nothing. A longer reach shifts weight from the errors to
+    the gradient, so either the stopping test passes or the direction finds a useful cut.
+    """
+    centre, variation, resolution = state.point, state.variation, state.resolution
+    valid = (cuts.idle >= 0) & jnp.isfinite(errors)
+    errors = jnp.where(valid, errors, 0)
+    offsets = excess_error(state, errors)
+
+    def too_timid(answer: Answer) -> Array:
+        unproven = answer.stationarity > problem.tol
+        short = -answer.slope < resolution / 8
+        return short & unproven & (answer.attempts < 12)
+
+    def attempt(last: Answer) -> Answer:
+        wanted = resolution / 4 * last.reach / inner(last.scaled, last.scaled)
+        reach = last.reach * jnp.where(last.attempts > 0, jnp.clip(wanted, 2, 100), 1)
+        vector, face, _ = simplex_qp.solve(cuts.rows.scaled, offsets / reach, valid, last.face)
+        error = inner(face.weights, offsets)
+        # Dividing by the objective's share turns Fritz John multipliers into Lagrange multipliers.
+        share = inner(face.weights, cuts.rows.share)
+        weights = face.weights / share
+        certificate = stopping.Certificate(
+            gradient=vecmat(weights, cuts.rows.gradient),
+            error=inner(weights, errors),
+            magnitude=vecmat(face.weights, jnp.abs(cuts.rows.gradient)),
+        )
+        measure = stopping.stationarity(problem, centre, variation, certificate)
+        return Answer(
+            face=face,
+            reach=reach,
+            scaled=-reach * vector,
+            slope=-reach * inner(vector, vector) - error,
+            stationarity=jnp.where(share > 0.01, measure, jnp.inf),
+            attempts=last.attempts + 1,
+        )
+
+    zero = jnp.zeros_like(state.reach)
+    blank = Answer(
+        cuts.face, state.reach, jnp.zeros_like(centre.x), zero, zero + jnp.inf, jnp.int32(0)
+    )
+    return lax.while_loop(too_timid, attempt, blank)
