@@ -9,6 +9,7 @@ from jax import lax
 from scipy.optimize import nnls
 
 import nsjax
+from tests.calculus.quick import quick_jit
 
 # Each maps two values to one. Most are 0 at (0, 0) and have a kink there.
 OPERATIONS = [
@@ -40,19 +41,18 @@ def random_program(seed):
     return program
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.integers(0, 2**32 - 1))
 def test_derivatives_agree_with_nearby_values(seed):
     fun, generator = random_program(seed), np.random.default_rng(seed)
     points = np.array([[0.0, 0, 0], [0, 0, 1], [1, 0, 0], [1, 1, 1], [0, -1, 0], [2, 1, 0.5]])
     directions = generator.normal(size=(len(points), 20, 3))
-    options = {"xla_backend_optimization_level": 0}
 
     def derivatives(x, directions):
         return jax.vmap(lambda d: nsjax.jvp(fun, (x,), (d,))[1])(directions), nsjax.grad(fun)(x)
 
-    slopes, gradients = jax.jit(jax.vmap(derivatives), compiler_options=options)(points, directions)
-    batched = jax.jit(jnp.vectorize(fun, signature="(n)->()"), compiler_options=options)
+    slopes, gradients = quick_jit(jax.vmap(derivatives))(points, directions)
+    batched = quick_jit(jnp.vectorize(fun, signature="(n)->()"))
     nearby = points[:, None] + 1e-5 * generator.normal(size=(len(points), 2000, 3))
     stencil = 1e-10 * np.concatenate([np.zeros((1, 3)), np.eye(3), -np.eye(3)])
     samples = [

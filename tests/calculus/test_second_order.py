@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nsjax
+from tests.calculus.quick import quick_jit
 
 norm = jnp.linalg.norm
 
@@ -24,9 +25,8 @@ def test_the_two_sides_of_a_scalar_function():
         lambda x: abs(x) + jnp.cos(x): (-1, -1),
         jax.nn.elu: (1, 0),
     }
-    row = jax.jit(
-        lambda d: jnp.stack([nsjax.dini_second_derivative(fun, 0.0, d) for fun in table]),
-        compiler_options={"xla_backend_optimization_level": 0},
+    row = quick_jit(
+        lambda d: jnp.stack([nsjax.dini_second_derivative(fun, 0.0, d) for fun in table])
     )
     assert_allclose(np.transpose([row(-1.0), row(1.0)]), list(table.values()))
 

@@ -70,11 +70,11 @@ def _compare(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
 def sign(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
     """`sign`, and the conversions that read the sign: to a boolean, or to bits for `copysign`."""
     (x,) = inputs
-    heading = lax.stop_gradient(_heading(x))
+    untied = jnp.sign(x.value).astype(np.int8), x.value == 0
+    side = reading.decide(jnp.sign(_heading(x)).astype(np.int8), lambda: untied)
+    heading = side.astype(x.value.dtype)
     if eqn.primitive.name == "bitcast_convert_type":
-        heading = jnp.where(
-            (x.value == 0) & (heading != 0), jnp.copysign(x.value, heading), x.value
-        )
+        heading = lax.stop_gradient(jnp.where(side == 0, x.value, jnp.copysign(x.value, heading)))
     return bind(eqn, heading)
 
 

@@ -15,7 +15,7 @@ from nsjax.calculus import primitives
 from nsjax.calculus.program import Program
 from nsjax.calculus.tangents.dual import Dual, is_inexact
 from nsjax.calculus.tangents.forks import follow
-from nsjax.calculus.tangents.reading import Decision, Reading
+from nsjax.calculus.tangents.reading import Decision, Reading, any_of
 from nsjax.calculus.tangents.survey import names_in, product_cost, survey
 from nsjax.calculus.tangents.table import apply_rule
 from nsjax.core.inputs import is_traced
@@ -100,22 +100,12 @@ def _choose(decisions: Callable[[], list[Decision]]) -> list[Array]:
     record = decisions()
     if not record:
         return []
-    tied = functools.reduce(operator.or_, (_any(decision.tied) for decision in record))
+    tied = functools.reduce(operator.or_, (any_of(jnp.ravel(d.tied)) for d in record))
     return lax.cond(
         tied,
         lambda: [decision.choice for decision in decisions()],
         lambda: [decision.untied_choice for decision in record],
     )
-
-
-def _any(mask: Any) -> Array:
-    """`jnp.any` in one kernel. XLA splits a reduction of one array into several, but not of two."""
-    mask = jnp.asarray(mask)
-
-    def either(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        return a[0] | b[0], a[1] | b[1]
-
-    return operator.or_(*lax.reduce((mask, mask), (False, False), either, range(mask.ndim)))
 
 
 def _follow(

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from nsjax.calculus.tangents.dual import Dual, Germ, lift
 from nsjax.calculus.tangents.survey import Survey
 from nsjax.calculus.walker import Domain
+from nsjax.core.inputs import is_traced
 
 
 class Decision(NamedTuple):
@@ -92,4 +94,30 @@ class Reading(Domain):
             return next(self.replay)
         if self.record is not None:
             self.record.append(Decision(choice, *untied()))
+        elif self.probing and choice.dtype.itemsize == 1 and is_traced(choice):
+            return _pinned(choice)
         return choice
+
+
+def any_of(masks: Array) -> Array:
+    """The bitwise or along the first axis, as one kernel that XLA fuses into no later one.
+
+    A reduction of a single array would be split into several kernels.
+    """
+    empty = np.zeros((), masks.dtype)
+    first, second = lax.reduce((masks, masks), (empty, empty), _either, (0,))
+    return first | second
+
+
+def _either(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    return a[0] | b[0], a[1] | b[1]
+
+
+def _pinned(choice: Array) -> Array:
+    """Compute a choice once.
+
+    XLA would repeat the comparison wherever it is used, with different fused multiply-adds. Within
+    rounding of a tie, one entry of a gradient could then come from each branch. The barrier alone
+    does not prevent this on the CPU in JAX 0.10.
+    """
+    return lax.optimization_barrier(any_of(lax.broadcast(choice, (2,))))

@@ -164,7 +164,7 @@ def root(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
     lead = jnp.where(leaves_tip, base.germ.lead, 1)
     length = lax.cbrt(lead) if name == "cbrt" else lead**power
     is_cone = jnp.abs(order - 1) <= 4 * jnp.finfo(dtype).eps
-    slope = jnp.where(is_cone, length, jnp.where(order > 1, 0, length * jnp.inf))
+    slope = jnp.where(is_cone, length, jnp.where(order > 1, 0, jnp.sign(length) * jnp.inf))
     weight = jnp.where(leaves_tip & is_cone, power * length / lead, 0)
     branch = Dual(
         jnp.where(at_tip, weight * base.germ.polar, regular.value),

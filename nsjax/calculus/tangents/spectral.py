@@ -1,7 +1,7 @@
 """Rules for eigenvalues and singular values where they repeat or vanish.
 
 Along a direction T, a repeated eigenvalue splits at the rates given by the eigenvalues of T
-restricted to its eigenspace (Hiriart-Urruty and Ye, 1995). So the rules turn the basis of each
+restricted to its eigenspace. So the rules turn the basis of each
 eigenspace until T is diagonal on it, and then use the formulas for simple eigenvalues.
 """
 
