@@ -40,9 +40,10 @@ def observe(variation: Array, point: Point) -> Array:
 
 
 def value_scale(point: Point, variation: Array) -> Array:
-    """The usual 1 + |f|, except for a function that varies less than that."""
+    """The usual 1 + |f|, except for a function that varies little."""
     tiny = jnp.finfo(variation.dtype).tiny ** 0.75
-    return jnp.clip(jnp.max(variation), tiny, 1 + jnp.abs(point.value))
+    change = jnp.maximum(jnp.max(variation), tiny)
+    return jnp.minimum(change, jnp.abs(point.value) + jnp.minimum(change / 30, 1))
 
 
 def value_noise(problem: Problem, point: Point, magnitude: Array) -> Array:

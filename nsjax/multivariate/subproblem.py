@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.core import simplex_qp
-from nsjax.core.linear import inner, vecmat
+from nsjax.core.linear import inner, norm, vecmat
 from nsjax.multivariate import stopping
 from nsjax.multivariate.cuts import Cuts
 from nsjax.multivariate.descent import DescentState
@@ -54,8 +54,8 @@ def solve_subproblem(problem: Problem, state: DescentState, cuts: Cuts, errors: 
 
     def too_timid(answer: Answer) -> Array:
         unproven = answer.stationarity > problem.tol
-        short = -answer.slope < resolution / 8
-        return short & unproven & (answer.attempts < 12)
+        short = (answer.slope < 0) & (-answer.slope < resolution / 8)
+        return (answer.attempts == 0) | (short & unproven & (answer.attempts < 12))
 
     def attempt(last: Answer) -> Answer:
         wanted = resolution / 4 * last.reach / inner(last.scaled, last.scaled)
@@ -71,11 +71,13 @@ def solve_subproblem(problem: Problem, state: DescentState, cuts: Cuts, errors: 
             magnitude=vecmat(face.weights, jnp.abs(cuts.rows.gradient)),
         )
         measure = stopping.stationarity(problem, centre, variation, certificate)
+        # A direction that is all rounding error ends the line search at once, and so the bundle.
+        void = norm(vector) <= problem.eps * inner(face.weights, norm(cuts.rows.scaled))
         return Answer(
             face=face,
             reach=reach,
             scaled=-reach * vector,
-            slope=-reach * inner(vector, vector) - error,
+            slope=-jnp.where(void, 0, reach * inner(vector, vector)) - error,
             stationarity=jnp.where(share > 0.01, measure, jnp.inf),
             attempts=last.attempts + 1,
         )

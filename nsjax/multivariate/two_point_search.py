@@ -63,7 +63,7 @@ def two_point_search(
     accepts_cut: Callable[[Point, Point], Array],
     noise: Array,
 ) -> Search:
-    """Search from `start` along `direction`, trying the step 1 first.
+    """Search from `start` along `direction`, trying the step 1 first unless it is huge.
 
     From an infeasible start it lowers the constraint, and ends at the first feasible point.
 
@@ -79,10 +79,12 @@ def two_point_search(
             cannot hold a larger one.
     """
 
+    # A leap far beyond the size of x could leave the basin of a local minimum unseen.
+    first_step = jnp.minimum((1 + jnp.max(jnp.abs(start.x))) / jnp.max(jnp.abs(direction)), 1)
     familiar = 4 * _rounding(start)
 
     def advance(search: Search) -> Search:
-        step = _next_step(search.lower, search.upper)
+        step = _next_step(search.lower, search.upper, first_step)
         trial = evaluate(start.x + step * direction)
         sample = Sample(step, trial.value, inner(trial.gradient, direction))
         finite = jnp.isfinite(sample.value) & jnp.isfinite(sample.slope)
@@ -103,7 +105,9 @@ def two_point_search(
         width = upper.step - lower.step
         steepest = jnp.fmax(jnp.abs(lower.slope), jnp.abs(upper.slope))
         exhausted = (width * steepest <= noise) | (search.num_evals >= _MAX_TRIALS)
-        overflowing = (step > _longest(step)) | (is_lowest & (trial.value == -jnp.inf))
+        overflowing = (step > first_step / jnp.finfo(step.dtype).eps) | (
+            is_lowest & (trial.value == -jnp.inf)
+        )
         return Search(
             left=left,
             trial=trial,
@@ -139,15 +143,11 @@ def _rounding(point: Point) -> Array:
     return jnp.finfo(point.x.dtype).eps * jnp.sum(jnp.abs(point.gradient * point.x))
 
 
-def _longest(step: Array) -> float:
-    return 1 / float(jnp.finfo(step.dtype).eps)
-
-
-def _next_step(lower: Sample, upper: Sample) -> Array:
+def _next_step(lower: Sample, upper: Sample, first_step: Array) -> Array:
     """Extrapolate until a step is rejected; then aim a little beyond the kink in the bracket."""
     width = upper.step - lower.step
     overshoot = lower.value - upper.value + upper.slope * width
     crossing = overshoot / ((upper.slope - lower.slope) * width)  # of the two tangents
     fraction = jnp.where(crossing > -1, jnp.clip(1.5 * crossing, 0.02, 0.5), 0.5)
-    longer = jnp.where(lower.step < 4, jnp.maximum(2 * lower.step, 1), 4 * lower.step)
+    longer = jnp.maximum(jnp.where(lower.step < 4 * first_step, 2, 4) * lower.step, first_step)
     return jnp.where(jnp.isinf(width), longer, lower.step + fraction * width)
