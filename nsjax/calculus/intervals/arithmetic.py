@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 class Interval(NamedTuple):
@@ -47,7 +47,10 @@ def down(value: Array, ulps: int = 1) -> Array:
     if not is_real(value):
         return value
     margin = ulps * float(jnp.finfo(value.dtype).eps)
-    return jnp.where(value > 0, value * (1 - margin), value * (1 + margin))
+    below, above = (value.dtype.type(1 + sign * margin) for sign in (-1, 1))
+    return lax.select(
+        lax.gt(value, value.dtype.type(0)), lax.mul(value, below), lax.mul(value, above)
+    )
 
 
 def up(value: Array, ulps: int = 1) -> Array:
@@ -80,6 +83,18 @@ def known(x: Interval) -> Interval:
     return Interval(
         jnp.where(jnp.isnan(x.lo), -jnp.inf, x.lo), jnp.where(jnp.isnan(x.hi), jnp.inf, x.hi)
     )
+
+
+def snap(x: Interval) -> Interval:
+    """Extend to zero an interval that misses it by a sliver of its width.
+
+    A fused multiply-add can leave an end at eps**2 over a whole stretch of arguments, which a
+    search would take 1 / eps steps to cross.
+    """
+    sliver = 32 * float(jnp.finfo(x.lo.dtype).eps)
+    just_above = (x.lo > 0) & (x.lo < sliver * x.hi)
+    just_below = (x.hi < 0) & (x.hi > sliver * x.lo)
+    return Interval(jnp.where(just_above, 0, x.lo), jnp.where(just_below, 0, x.hi))
 
 
 def is_bounded(x: Interval) -> Array:

@@ -101,10 +101,9 @@ def slope_of_max(a: Line, b: Line, length: Array) -> Interval:
         rate = jnp.where(deficit > 0, slope.hi - handicap, slope.hi)
         return jnp.where(chaser.span.hi < leader.span.lo, -jnp.inf, rate)
 
-    lo = jnp.where(
-        a.start.lo >= b.start.hi,
-        slope_a.lo,
-        jnp.where(b.start.lo >= a.start.hi, slope_b.lo, jnp.minimum(slope_a.lo, slope_b.lo)),
+    lo = jnp.maximum(
+        jnp.where(a.start.lo >= b.start.hi, slope_a.lo, jnp.minimum(slope_a.lo, slope_b.lo)),
+        jnp.where(b.start.lo >= a.start.hi, slope_b.lo, -jnp.inf),
     )
     return Interval(lo, ia.up(jnp.maximum(overtaking(a, slope_a, b), overtaking(b, slope_b, a))))
 

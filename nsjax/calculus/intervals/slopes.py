@@ -61,6 +61,8 @@ class Slopes(RewritingDomain):
             value if self.owns(value) else lines.fixed(jnp.asarray(value, aval.dtype))
             for value, aval in zip(inputs, input_avals(eqn), strict=True)
         ]
+        if eqn.primitive.name in primitives.COMPARISONS:
+            operands = [x._replace(start=ia.snap(x.start)) if x.slope else x for x in operands]
         starts = ranges.bound(eqn, [x.start for x in operands])
         spans = ranges.bound(eqn, [x.span for x in operands])
         results = [Line(start, span) for start, span in zip(starts, spans, strict=True)]

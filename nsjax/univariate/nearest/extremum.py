@@ -88,10 +88,11 @@ class ExtremumSearch:
         is_hidden, wanted = reading.is_hidden, self._ends_wanted(reading.sign)
 
         # Where both lines cross zero close together, the far side need not be visited.
-        is_pinned = course.pins(x, view, jnp.maximum(course.tol, _PINNED_ULPS * course.eps)) | (
-            is_hidden & (state.sign != 0) & jnp.isfinite(view.latest)
+        is_pinned = ~reading.has_ended & jnp.where(
+            is_hidden,
+            (state.sign != 0) & jnp.isfinite(view.latest),
+            course.pins(x, view, jnp.maximum(course.tol, _PINNED_ULPS * course.eps)),
         )
-        is_pinned &= ~reading.has_ended
         found = reading.has_ended | (is_pinned & wanted)
         beyond = 2 * view.latest - view.earliest + 2 * view.unit
 

@@ -177,7 +177,7 @@ class Course:
         def view() -> View:
             line = self.bounds(x, unit, self.direction, radius)
             horizon = lines.horizon_of(line, radius)
-            return View(line.start, line.span, lines.slope_of(line), horizon, unit, radius)
+            return View(ia.snap(line.start), line.span, lines.slope_of(line), horizon, unit, radius)
 
         return _once(view, unit)
 
