@@ -31,7 +31,7 @@ class Bundle:
         bundle_size: How many cuts are kept. By default, all that can be active up to 200 variables.
         sufficient_decrease: m_L in (11b).
         curvature: m_R in (11c).
-        locality: A factor on the automatic beta of the general alpha-function. A larger one
+        locality: A factor on the automatic beta of the alpha-function. A larger one
             trusts distant cuts less.
 
     Example:

@@ -87,6 +87,8 @@ def next_subproblem(
 
 def _locality(problem: Problem, state: DescentState, rules: Rules) -> Array:
     """The paper's beta: enough to keep a certificate local, and more where f curves downward."""
+    if rules.alpha == "gradient":
+        return rules.locality * problem.tol ** (1 / 3)
     scale = stopping.value_scale(state.point, state.variation)
     least = scale * problem.tol ** (1 / 3)
     return rules.locality * jnp.maximum(least, jnp.minimum(2 * state.concavity, 100 * scale))

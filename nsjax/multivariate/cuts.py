@@ -66,7 +66,8 @@ def alpha(kind: str, cut: Cut, centre: Point, locality: Array) -> Array:
         # Unlike the paper we take the error's size: a cut that lies above f is no better for it.
         return jnp.maximum(jnp.abs(error), locality * distance**2)
     excess = jnp.where(cut.share < 1, cut.value, 0)  # section 5
-    return jnp.maximum(norm(cut.gradient * stopping.lengths(centre.x)) * distance, excess)
+    reach = locality * norm(cut.gradient * stopping.lengths(centre.x)) * distance
+    return jnp.maximum(jnp.abs(error), jnp.maximum(reach, excess))
 
 
 def concavity(cuts: Cuts, centre: Point, noise: Array) -> Array:

@@ -147,7 +147,7 @@ def after_search(problem: Problem, state: DescentState, search: Search) -> Recor
     variation = jnp.where(arrived, 0, record.variation)
     comparable = search.trial.feasible == point.feasible
     variation = jnp.where(comparable, stopping.observe(variation, search.trial), variation)
-    lower = arrived | ((search.lowest_value < record.value) & (search.lowest_value > -jnp.inf))
+    lower = arrived | (search.lowest_value < record.value)
     resolution = stopping.resolution(problem, point, variation)
     decreased = arrived | (point.value < record.level - resolution)
     improved = decreased | (state.stationarity < 0.9 * record.least)
@@ -179,7 +179,7 @@ def ending(
     endless = jnp.isinf(search.upper.step) & ~search.found & (search.num_evals > 0)
     return first_status(
         (~point.feasible & (passed | gave_up) & search.trial.finite, Status.INFEASIBLE),
-        ((search.lowest_value == -jnp.inf) | (far & (gave_up | endless)), Status.UNBOUNDED),
+        ((search.trial.value == -jnp.inf) | (far & (gave_up | endless)), Status.UNBOUNDED),
         (passed, Status.SUCCESS),
         (gave_up & ~search.trial.finite, Status.NON_FINITE),
         (gave_up, Status.ROUNDING),

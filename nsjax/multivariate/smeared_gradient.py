@@ -148,9 +148,10 @@ class SmearedGradient:
 
         start = _Inner(state, jnp.bool_(False), jnp.int32(0))
         state, descends, _ = lax.while_loop(searching, lambda s: self._refine(problem, s), start)
-        point, factor, _, num_evals = self._stride(problem, state, descends)
-        # A long stride shows that the radius is smaller than the distance to the next kink.
-        radius = jnp.where(factor * self.shrink**2 >= 1, state.radius / self.shrink, state.radius)
+        point, _, _, num_evals = self._stride(problem, state, descends)
+        # Without growth, one narrow passage would leave every later step short.
+        grows = descends & (state.radius == start.state.radius)
+        radius = jnp.where(grows, 2 * state.radius, state.radius)
         if self.reset_radius:  # step 1
             radius = jnp.where(descends, self.initial_radius, radius)
         falls_forever = (point.value == -jnp.inf) | stopping.has_run_off(

@@ -25,7 +25,7 @@ class Certificate(NamedTuple):
 
 def default_tol(eps: float) -> float:
     """The tolerance for double precision, or for single."""
-    return 1e-9 if eps < 1e-12 else 2e-5
+    return 1e-10 if eps < 1e-12 else 2e-5
 
 
 def lengths(x: Array) -> Array:

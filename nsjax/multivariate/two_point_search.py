@@ -101,13 +101,15 @@ def two_point_search(
         upper = tree_where(at_left, search.upper, rejected)
         flattened = arrived | (sample.slope >= curvature * slope)  # (11c) with t_R = t_L
         found = jnp.where(at_left, flattened, finite & accepts_cut(left, trial))
-        is_lowest = arrived | (comparable & (jnp.fmax(value, trial.value) < search.lowest_value))
+        is_lowest = arrived | (
+            comparable
+            & jnp.isfinite(trial.value)
+            & (jnp.fmax(value, trial.value) < search.lowest_value)
+        )
         width = upper.step - lower.step
         steepest = jnp.fmax(jnp.abs(lower.slope), jnp.abs(upper.slope))
         exhausted = (width * steepest <= noise) | (search.num_evals >= _MAX_TRIALS)
-        overflowing = (step > first_step / jnp.finfo(step.dtype).eps) | (
-            is_lowest & (trial.value == -jnp.inf)
-        )
+        overflowing = (step > first_step / jnp.finfo(step.dtype).eps) | (trial.value == -jnp.inf)
         return Search(
             left=left,
             trial=trial,
