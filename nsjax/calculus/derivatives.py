@@ -159,10 +159,10 @@ def _both_sides(fun: Callable[..., Any], x: Array, args: tuple[Any, ...]) -> tup
         derivative = jvp(lambda x: fun(x, *args), (x,), (side,))[1]
         if not all(map(is_inexact, jax.tree.leaves(derivative))):
             raise TypeError("fun must return floating-point values, not integers or booleans.")
-        return jax.tree.map(lambda leaf: leaf * side.astype(leaf.dtype) + 0, derivative)
+        return derivative
 
     slopes = jax.vmap(slope)(jnp.array([-1, 1], x.dtype))
-    return jax.tree.map(lambda s: s[0], slopes), jax.tree.map(lambda s: s[1], slopes)
+    return jax.tree.map(lambda s: 0 - s[0], slopes), jax.tree.map(lambda s: s[1], slopes)
 
 
 def _trace(

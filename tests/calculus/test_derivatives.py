@@ -1,4 +1,4 @@
-"""The public first derivatives: known values, JAX's conventions, custom rules and composition."""
+"""The public first derivatives: known values, JAX's conventions and composition."""
 
 import chex
 import jax
@@ -10,21 +10,10 @@ from numpy.testing import assert_allclose
 
 import nsjax
 from nsjax.calculus.program import trace
-from nsjax.calculus.tangents.calls import one_sided
 from nsjax.calculus.tangents.passes import probe
-from tests.calculus.quick import quick_jit
+from tests.calculus.quick import quick_jit, slopes
 
 relu, norm = jax.nn.relu, jnp.linalg.norm
-
-
-def slopes(functions, x):
-    """The left slope, right slope and gradient of each function, a row each."""
-
-    def row(fun, x):
-        left, right = (nsjax.jvp(fun, (x,), (d * jnp.ones_like(x),))[1] for d in (-1, 1))
-        return jnp.stack([-left, right, nsjax.grad(fun)(x)])
-
-    return np.asarray(quick_jit(lambda x: jnp.stack([row(fun, x) for fun in functions]))(x))
 
 
 def test_known_one_sided_derivatives():
@@ -212,55 +201,6 @@ def test_arguments_behave_as_in_jax():
 def test_errors_name_the_cause(call, error, words):
     with pytest.raises(error, match=words):
         call()
-
-
-def with_rule(fun, slope):
-    ruled = jax.custom_jvp(lambda x: fun(x))
-    ruled.defjvp(lambda x, t: (ruled(*x), slope(*x) * t[0]))
-    return ruled
-
-
-def with_reverse_rule(fun, backward):
-    ruled = jax.custom_vjp(lambda x: fun(x))
-    ruled.defvjp(lambda x: (ruled(x), x), lambda x, cotangent: (backward(x, cotangent),))
-    return ruled
-
-
-def halved(x):
-    return lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, s[1] / 2), (0, x))[1]
-
-
-def test_custom_rules_and_stop_gradient_are_honoured():
-    table = {
-        with_rule(jnp.round, lambda x: 1.0): [1, 1, 1],
-        with_rule(jnp.sign, lambda x: 1.0): [1, 1, 1],
-        with_rule(abs, lambda x: 7.0): [7, 7, 7],
-        with_rule(lambda x: jnp.clip(x, 1, 2), lambda x: 1.0): [1, 1, 1],
-        with_rule(lambda x: jnp.maximum(x, 0), lambda x: 1.0 * (x > 0)): [0, 1, 1],
-        lambda x: abs(with_rule(halved, lambda x: -0.5)(x)): [-0.5, 0.5, 0.5],
-        lambda x: abs(with_reverse_rule(lambda x: x, lambda x, g: -3 * g)(x)): [-3, 3, 3],
-        lambda x: relu(with_reverse_rule(halved, lambda x, g: halved(g))(x)): [0, 0.5, 0.5],
-        with_rule(lambda x: jax.pure_callback(np.sin, x, x), jnp.cos): [1, 1, 1],
-        lambda x: abs(
-            lax.custom_root(lambda y: 2 * y - x, x, lambda *_: halved(x), lambda g, y: y / g(1.0))
-        ): [-0.5, 0.5, 0.5],
-        lambda x: x + lax.stop_gradient(abs(x) + jnp.round(x) - x): [1, 1, 1],
-    }
-    assert_allclose(slopes(table, 0.0), list(table.values()))
-
-
-def test_a_one_sided_rule_serves_nsjax_and_leaves_jax_its_own():
-    def solved(x):
-        return 2 * halved(jnp.maximum(x, 0))
-
-    def rule(primals, tangents):
-        (x,), (t,) = primals, tangents
-        return ramp(x), jnp.where(x == 0, jnp.maximum(t, 0), t * (x > 0))
-
-    ramp = one_sided(with_rule(solved, lambda x: 0.25), rule)
-    assert_allclose(slopes([ramp], 0.0), [[0, 1, 0.25]])
-    integral = with_rule(lambda x: solved(x) ** 2 / 2, ramp)
-    assert [nsjax.dini_second_derivative(integral, 0.0, d) for d in (-3.0, 3.0)] == [0, 9]
 
 
 def test_clarke_gives_jax_the_same_gradient():

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
@@ -69,6 +70,8 @@ def call(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         return _with_plain_values(eqn, inputs, limits)
     if name in _OWN_RULES:
         return _OWN_RULES[name](reading, eqn, inputs)
+    # A rule may index its arguments by a traced value, which a NumPy constant does not allow.
+    inputs = [jnp.asarray(item) if isinstance(item, np.ndarray) else item for item in inputs]
     is_vjp = eqn.primitive.name == "custom_vjp_call"
     ruled = (_reverse_rule if is_vjp else smooth.smooth)(reading, eqn, inputs)
     inside = names_in(body)

@@ -1,5 +1,6 @@
 """Rules for continuous operations that choose among their entries."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -69,28 +70,26 @@ def reduce_extreme(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[A
         return [duals.lift(value)]
     if not axes:
         return [x]
-    if len(axes) == 1 and count <= _UNROLL:
-        return [graft(value, _unrolled(reading, x, axes[0], largest))]
+    find = _unrolled_winner if len(axes) == 1 and count <= _UNROLL else duals.winner
 
     def untied() -> tuple[Array, Array]:
-        index = duals.winner([x.value], axes, largest)
-        others = jnp.where(position == index, -jnp.inf if largest else jnp.inf, x.value)
+        index = find([x.value], axes, largest)
+        others = jnp.where(is_at(index), -jnp.inf if largest else jnp.inf, x.value)
         return index, bind(eqn, others)[0] == value
 
-    position = duals.flat_index(shape, axes)
-    chosen = position == reading.decide(duals.winner(keys_of(x), axes, largest), untied)
+    def is_at(index: Array) -> Array:
+        return duals.flat_index(shape, axes) == index.astype(np.int32)
+
+    chosen = is_at(reading.decide(find(keys_of(x), axes, largest), untied))
     return [graft(value, rearrange(lambda part: jnp.sum(jnp.where(chosen, part, 0), axes), x))]
 
 
-def _unrolled(reading: Reading, x: Dual, axis: int, largest: bool) -> Dual:
-    def entry(index: int) -> Dual:
-        return rearrange(lambda part: lax.index_in_dim(part, index, axis, keepdims=False), x)
+def _unrolled_winner(keys: Sequence[Any], axes: Sequence[int], largest: bool) -> Array:
+    def entry(index: int) -> Sequence[Any]:
+        parts = [lax.index_in_dim(key if largest else -key, index, axes[0]) for key in keys]
+        return [*parts, jnp.full_like(parts[0], index, np.int8)]
 
-    best = entry(0)
-    for other in map(entry, range(1, x.value.shape[axis])):
-        value = (lax.max if largest else lax.min)(best.value, other.value)
-        best = graft(value, _extreme(reading, best, other, largest))
-    return best
+    return functools.reduce(duals.better, map(entry, range(keys[0].shape[axes[0]])))[-1]
 
 
 def pool(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
