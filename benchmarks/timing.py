@@ -1,5 +1,6 @@
 """Timing that keeps compilation apart from running."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable
@@ -22,9 +23,16 @@ def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def measure(call: Callable[[], Any], repeats: int = 15, budget: float = 1.0) -> Timing:
-    """Call once to compile, then `repeats` times or until `budget` seconds are spent."""
+def measure(
+    call: Callable[[], Any], repeats: int = 15, budget: float = 1.0, longest: float = math.inf
+) -> Timing:
+    """Call once to compile, then `repeats` times or until `budget` seconds are spent.
+
+    A first call of over `longest` seconds is not repeated, and stands for the warm time too.
+    """
     first, result = _timed(call)
+    if first > longest:
+        return Timing(first, first, result)
     times = [_timed(call)[0]]
     while len(times) < repeats and sum(times) < budget:
         times.append(_timed(call)[0])

@@ -64,10 +64,10 @@ class Finding(NamedTuple):
     far: Array
 
 
-def hull_of(sample: Sample) -> Hull:
-    """The hull of one gradient, with room for more."""
+def hull_of(sample: Sample, exact_up_to: int = 200) -> Hull:
+    """The hull of one gradient, with room for all that matter in up to `exact_up_to` variables."""
     dimension = len(sample.x)
-    size = dimension + 3 if dimension <= 200 else 32
+    size = dimension + 3 if dimension <= exact_up_to else 32
     first = jnp.arange(size) == 0
     return Hull(
         gradients=jnp.tile(sample.gradient, (size, 1)),

@@ -25,7 +25,7 @@ def min_norm_subgradient(
     At radius 0 the result is exact for sums and maxima of smooth pieces, and for convex
     functions; its negative is then the direction of steepest descent. For other functions it is
     an element v of the Clarke gradient, perhaps not the shortest, that is zero or has
-    `f'(x; -v) <= -|v|**2`. Beyond 200 variables the search has limited memory, and its result
+    `f'(x; -v) <= -|v|**2`. Beyond 1000 variables the search has limited memory, and its result
     may be a little too long.
 
     Args:
@@ -105,6 +105,6 @@ def _at_point(program: Program, x: Array) -> Array:
     def unfinished(search: _Search) -> Array:
         return search.unfinished & (search.rounds < _MAX_ROUNDS)
 
-    hull = smearing.hull_of(smearing.Sample(zero, zero[0], gradient(generic)))
+    hull = smearing.hull_of(smearing.Sample(zero, zero[0], gradient(generic)), exact_up_to=1000)
     start = _Search(hull, norm(hull.shortest) > 0, jnp.int32(0))
     return lax.while_loop(unfinished, extend, start).hull.shortest

@@ -13,6 +13,9 @@ from nsjax.multivariate.problem import Point, Problem
 from nsjax.multivariate.subproblem import excess_error, solve_subproblem
 from nsjax.multivariate.two_point_search import Search, two_point_search
 
+# Downward curvature is forgotten at this rate as the iterate moves on.
+_FADING = 0.9
+
 
 class Rules(NamedTuple):
     """The paper's m_L and m_R, its alpha-function, and a factor on that function's beta."""
@@ -69,10 +72,9 @@ def next_subproblem(
     cut = cuts.cut_from(source, point, state.metric.pull(source.gradient), state.constraint_weight)
     bundle = cuts.add(cuts.cleared(fresh, state.cuts), cut, point)
     if rules.alpha == "general":
-        noise = stopping.value_noise(problem, point, jnp.abs(point.gradient))
-        fading = jnp.where(search.lower.step > 0, 0.9, 1)
-        concavity = jnp.maximum(fading * state.concavity, cuts.concavity(bundle, point, 10 * noise))
-        state = state._replace(concavity=concavity)
+        fading = jnp.where(fresh, 0, jnp.where(search.lower.step > 0, _FADING, 1))
+        seen = cuts.concavity(bundle, point, state.resolution)
+        state = state._replace(concavity=jnp.maximum(fading * state.concavity, seen))
     errors = cuts.alpha(rules.alpha, bundle.rows, point, _locality(problem, state, rules))
     state = state._replace(reach=jnp.where(fresh, 1, state.reach))
     answer = solve_subproblem(problem, state, bundle, errors)
@@ -91,4 +93,4 @@ def _locality(problem: Problem, state: DescentState, rules: Rules) -> Array:
         return rules.locality * problem.tol ** (1 / 3)
     scale = stopping.value_scale(state.point, state.variation)
     least = scale * problem.tol ** (1 / 3)
-    return rules.locality * jnp.maximum(least, jnp.minimum(2 * state.concavity, 100 * scale))
+    return rules.locality * jnp.maximum(least, 2 * state.concavity)

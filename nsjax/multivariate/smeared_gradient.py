@@ -60,6 +60,7 @@ class _Stride(NamedTuple):
     best: Point
     factor: Array
     growing: Array
+    bottomless: Array
     num_evals: Array
 
 
@@ -148,19 +149,16 @@ class SmearedGradient:
 
         start = _Inner(state, jnp.bool_(False), jnp.int32(0))
         state, descends, _ = lax.while_loop(searching, lambda s: self._refine(problem, s), start)
-        point, _, _, num_evals = self._stride(problem, state, descends)
+        point, _, _, bottomless, num_evals = self._stride(problem, state, descends)
         # Without growth, one narrow passage would leave every later step short.
         grows = descends & (state.radius == start.state.radius)
         radius = jnp.where(grows, 2 * state.radius, state.radius)
         if self.reset_radius:  # step 1
             radius = jnp.where(descends, self.initial_radius, radius)
-        falls_forever = (point.value == -jnp.inf) | stopping.has_run_off(
-            problem, point, state.origin
-        )
-        moved = tree_where(descends & point.finite, point, state.point)
+        falls_forever = bottomless | stopping.has_run_off(problem, point, state.origin)
         return state._replace(
-            point=moved,
-            pending=tree_where(descends, Sample(*moved[:3]), state.pending),
+            point=point,
+            pending=tree_where(descends, Sample(*point[:3]), state.pending),
             radius=radius,
             variation=stopping.observe(state.variation, point),
             num_evals=state.num_evals + num_evals,
@@ -231,13 +229,18 @@ class SmearedGradient:
         def lengthen(last: _Stride) -> _Stride:
             factor = last.factor / self.step_factor
             trial = problem.evaluate(origin.x + factor * step)
-            usable = trial.finite | (trial.value == -jnp.inf)
-            better = usable & (
+            better = trial.finite & (
                 trial.value < jnp.minimum(last.best.value, origin.value - factor * wanted)
             )
             best, factor = tree_where(better, (trial, factor), (last.best, last.factor))
-            return _Stride(best, factor, better & (last.num_evals < 60), last.num_evals + 1)
+            return _Stride(
+                best,
+                factor,
+                better & (last.num_evals < 60),
+                trial.value == -jnp.inf,
+                last.num_evals + 1,
+            )
 
         first = tree_where(descends, Point(*state.pending, origin.feasible), origin)
-        start = _Stride(first, jnp.ones_like(wanted), descends, jnp.int32(0))
+        start = _Stride(first, jnp.ones_like(wanted), descends, jnp.bool_(False), jnp.int32(0))
         return lax.while_loop(lambda last: last.growing, lengthen, start)
