@@ -8,6 +8,7 @@ Example:
     True
 """
 
+from nsjax.problems import murray_overton, smietanski
 from nsjax.problems.problem import Problem
 from nsjax.problems.regression import STACK_LOSS_L1, STACK_LOSS_MINIMAX, stack_loss
 from nsjax.problems.scalable import large
@@ -22,6 +23,8 @@ __all__ = [
     "Problem",
     "get",
     "large",
+    "murray_overton",
+    "smietanski",
     "stack_loss",
 ]
 

@@ -1,0 +1,179 @@
+"""Gill and Murray's safeguarded search, whose steps Murray and Overton's searches share."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nsjax.calculus.program import Program
+from nsjax.core.inputs import check_choice
+from nsjax.core.status import Status, first_status
+from nsjax.core.trees import tree_where
+from nsjax.univariate import bracket as brackets
+from nsjax.univariate.bracket import Bracket
+from nsjax.univariate.line import Line, Sample, read_line
+from nsjax.univariate.proposal import Proposal, propose
+
+
+class Task(NamedTuple):
+    """The function, and epsilon and tau of the tolerance (3.3)."""
+
+    line: Line
+    relative: Array
+    absolute: Array
+
+    def tol(self, t: Array) -> Array:
+        return self.relative * jnp.abs(t) + self.absolute
+
+
+class SearchState(NamedTuple):
+    """The state of a search.
+
+    Attributes:
+        bracket: The interval of uncertainty.
+        trial: The next point to evaluate.
+        scale: The size of the first values, which hints at cancellation in later ones.
+        stationarity: The distance within which a minimum is bracketed, relative as `tol` is.
+        num_evals: Evaluations.
+        status: RUNNING, or why the search ended.
+    """
+
+    bracket: Bracket
+    trial: Array
+    scale: Array
+    stationarity: Array
+    num_evals: Array
+    status: Array
+
+    @property
+    def x(self) -> Array:
+        return self.bracket.x.t
+
+    @property
+    def value(self) -> Array:
+        return self.bracket.x.total.value
+
+
+class Safeguarded:
+    """`init` and `step` of section 3.1. A subclass says how the function is read and fitted."""
+
+    derivatives: bool
+
+    def read(self, program: Program, like: Array) -> Line:
+        """The function as this method evaluates it."""
+        return read_line(program, like, structured=False, derivatives=self.derivatives)
+
+    def propose(self, task: Task, bracket: Bracket) -> Proposal:
+        """The paper's u-hat."""
+        return propose(bracket, task.line.weights, high_overhead=False)
+
+    def init(self, task: Task, lower: Array, upper: Array) -> SearchState:
+        """Start on an interval from its ends and its middle, so a plateau hides no lower end."""
+        points = jnp.stack([lower, lower / 2 + upper / 2, upper])
+        sides = jnp.asarray([1, 1, -1], lower.dtype)
+        rows = lax.map(lambda pair: task.line.evaluate(*pair), (points, sides))
+        left, middle, right = (jax.tree.map(lambda a, i=i: a[i], rows) for i in range(3))
+        values = rows.total.value
+        at_right = values[2] < jnp.minimum(values[0], values[1])
+        at_left = ~at_right & (values[0] < values[1])
+        x = tree_where(at_left, left, tree_where(at_right, right, middle))
+        a, b = tree_where(at_right, middle, left), tree_where(at_left, middle, right)
+        if self.derivatives:
+            falls = x.total.slope <= 0
+            falls = jnp.where(at_right, x.total.slope < 0, falls)
+            w, v = tree_where(at_left | (~at_right & falls), b, a), None
+            a, b = tree_where(falls, (x, b), (a, x))
+        else:
+            others = tree_where(at_left, middle, left), tree_where(at_right, middle, right)
+            w, v = tree_where(others[0].total.value <= others[1].total.value, others, others[::-1])
+        endless = jnp.full_like(lower, jnp.inf)
+        scale = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0))
+        bracket = Bracket(a, b, x, w, v, endless, endless)
+        state = SearchState(bracket, lower, scale, endless, jnp.int32(3), first_status())
+        state = self.advance(task, state, self.propose(task, bracket))
+        ordered = jnp.isfinite(lower) & jnp.isfinite(upper) & (lower <= upper)
+        status = first_status(
+            (~ordered, Status.INVALID_INPUT),
+            (x.total.value == -jnp.inf, Status.UNBOUNDED),
+            (x.total.value == jnp.inf, Status.NON_FINITE),
+            (True, state.status),
+        )
+        return state._replace(status=status)
+
+    def step(self, task: Task, state: SearchState) -> SearchState:
+        """Evaluate the trial point, and choose the next."""
+        state = self.enter(state, task.line.evaluate(state.trial, jnp.ones_like(state.trial)))
+        return self.advance(task, state, self.propose(task, state.bracket))
+
+    def enter(self, state: SearchState, u: Sample) -> SearchState:
+        """Narrow the bracket with a new sample."""
+        old, eps = state.bracket, jnp.finfo(u.t.dtype).eps
+        close = jnp.abs(u.t - old.x.t) <= 8 * eps**0.5 * jnp.maximum(jnp.abs(u.t), 1)
+        bottomless = u.total.value == -jnp.inf
+        u = u._replace(total=u.total._replace(value=jnp.where(bottomless, jnp.inf, u.total.value)))
+        new = brackets.update(old, u, jnp.where(close, 8 * eps * state.scale, 0))
+        # On a plateau the interval need not shrink: every point of it is a minimum.
+        compared = (old.x,) if self.derivatives else (old.x, new.a, new.b)
+        changes = jnp.stack([jnp.abs(other.total.value - u.total.value) for other in compared])
+        flat = jnp.max(changes) <= brackets.noise_of(old.x)
+        if self.derivatives:
+            flat = flat & (u.total.slope == 0)
+        status = first_status((bottomless, Status.UNBOUNDED), (flat, Status.SUCCESS))
+        return state._replace(bracket=new, num_evals=state.num_evals + 1, status=status)
+
+    def advance(self, task: Task, state: SearchState, proposal: Proposal) -> SearchState:
+        """Apply the safeguards to the proposal, and the stopping test of 3.1.2."""
+        a, b, x = state.bracket[:3]
+        tol, eps = task.tol(x.t), float(jnp.finfo(x.t.dtype).eps)
+        # Values tell points apart far more finely at a kink than at a smooth minimum.
+        fine = eps**0.3 * tol + 4 * eps * jnp.abs(x.t)
+        refines = proposal.at_kink & (jnp.abs(proposal.t - x.t) > fine) & (not self.derivatives)
+        bracket, trial = brackets.safeguard(
+            state.bracket, proposal.t, jnp.where(refines, fine, tol)
+        )
+        narrow = bracket.radius <= 2 * tol
+        # An end that is NaN or infinite shows that the domain stops there, not that f rises.
+        walled = jnp.isinf(a.total.value) | jnp.isinf(b.total.value)
+        status = first_status(
+            (state.status != Status.RUNNING, state.status),
+            (narrow & walled, Status.NON_FINITE),
+            (narrow, Status.SUCCESS),
+        )
+        stationarity = jnp.where(
+            state.status == Status.SUCCESS, 0, task.relative * bracket.radius / (2 * tol)
+        )
+        return state._replace(
+            bracket=bracket, trial=trial, stationarity=stationarity, status=status
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class GillMurray(Safeguarded):
+    """Safeguarded polynomial interpolation, for a smooth function of one variable.
+
+    It converges at a kink too, but only linearly: there, choose `MurrayOverton`.
+
+    Attributes:
+        derivatives: Whether to fit cubics to values and slopes, or parabolas to values alone.
+
+    Example:
+        >>> import jax.numpy as jnp, nsjax
+        >>> solution = nsjax.minimize_scalar(jnp.cos, (2, 5), method=nsjax.GillMurray())
+        >>> print(f"{solution.x:.4f}")
+        3.1416
+
+    References:
+        Section 3.1 of W. Murray and M. L. Overton, Steplength algorithms for minimizing a class of
+        nondifferentiable functions, Stanford report STAN-CS-78-679 (1978).
+
+    Differences from the paper:
+        The comparison step, which it leaves to another report, is bisection with derivatives and
+        golden section without. Values that differ only by rounding are ordered by their slopes.
+    """
+
+    derivatives: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("derivatives", self.derivatives, (True, False))
