@@ -9,10 +9,12 @@ from jax import lax
 
 from nsjax.core.bounds import as_bounds
 from nsjax.core.driver import Controls, map_points
-from nsjax.core.inputs import as_point, check_function, check_range
+from nsjax.core.inputs import as_point, check_choice, check_function, check_range
 from nsjax.core.solution import Solution
 from nsjax.core.staging import staged
 from nsjax.core.trees import ravel
+from nsjax.multivariate.active.implicit import attach
+from nsjax.multivariate.active.system import is_cheap
 from nsjax.multivariate.bundle import Bundle
 from nsjax.multivariate.model import trace_model
 from nsjax.multivariate.problem import Method, make_problem
@@ -35,6 +37,7 @@ def minimize(
     max_steps: int | None = None,
     history: bool | int = False,
     progress: bool = False,
+    polish: bool | None = None,
 ) -> Solution:
     """Find a local minimum of a function that may have kinks.
 
@@ -55,9 +58,13 @@ def minimize(
         max_steps: The step limit.
         history: True keeps every iterate in `Solution.history`, and an integer that many rows.
         progress: Whether to show a live progress bar.
+        polish: Whether to finish with Newton steps on the active kinks and constraints, which land
+            on them to rounding. By default it does where that is cheap.
 
     Returns:
         A `Solution`. With constraints or equalities, `info["violation"]` is the largest violation.
+        `info["polished"]` says whether the Newton steps gave the result. `x` and `value` are
+        differentiable in `args`, closed-over values and `bounds`.
 
     Example:
         >>> import jax.numpy as jnp, nsjax
@@ -74,9 +81,10 @@ def minimize(
     _check_method(method)
     if tol is not None:
         check_range("tol", tol)
+    check_choice("polish", polish, (None, False, True))
     controls = Controls(max_steps, history, progress)
     bounds = as_bounds(bounds, x0)
-    return _minimize(fun, x0, args, method, constraints, equalities, bounds, tol, controls)
+    return _minimize(fun, x0, args, method, constraints, equalities, bounds, tol, controls, polish)
 
 
 @staged
@@ -90,12 +98,16 @@ def _minimize(
     bounds: tuple[Any, Any] | None,
     tol: Any,
     controls: Controls,
+    polish: bool | None,
 ) -> Solution:
     model = trace_model(fun, x0, args, constraints, equalities, bounds)
     frozen, x0, tol = lax.stop_gradient((model, x0, tol))
     start, unravel = ravel(x0)
     problem = make_problem(method, frozen.objective, x0, tol)
-    solution = map_points(unravel, solve(frozen, method, problem, start, controls))
+    if polish is None:
+        polish = is_cheap(model, len(start))
+    solution, variation = solve(frozen, method, problem, start, controls, polish)
+    solution = map_points(unravel, attach(model, problem, solution, variation))
     info = jax.tree.map(lambda a: unravel(a) if a.shape == start.shape else a, solution.info)
     return dataclasses.replace(solution, info=info)
 

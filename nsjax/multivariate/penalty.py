@@ -85,7 +85,10 @@ class Penalised:
         weights = self._first_weights(x)
         state = self.method.init(self._problem(weights), x)
         zero = jnp.int32(0)
-        return PenaltyState(state, weights, x, zero, zero + 1, first_status())
+        lower, upper = self.model.bounds or (x, x)
+        crossed = ~jnp.all(lower <= upper) & (self.model.bounds is not None)
+        status = first_status((crossed, Status.INVALID_INPUT))
+        return PenaltyState(state, weights, x, zero, zero + 1, status)
 
     def step(self, state: PenaltyState) -> PenaltyState:
         """One step of the method; if it has ended, judge the result."""

@@ -1,6 +1,8 @@
 """Run a method on a model."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,39 +10,50 @@ from jax import Array, lax
 
 from nsjax.core.driver import Controls, map_points, run
 from nsjax.core.solution import Solution
-from nsjax.core.status import Status
+from nsjax.multivariate.active.polish import Polisher
+from nsjax.multivariate.active.system import System
 from nsjax.multivariate.bundle import Bundle
 from nsjax.multivariate.model import Model
 from nsjax.multivariate.penalty import Penalised
 from nsjax.multivariate.problem import Method, Problem
 
 
-def solve(model: Model, method: Method, problem: Problem, x: Array, controls: Controls) -> Solution:
-    """Minimise from the flat start x. `problem` is `make_problem` of the model's objective."""
-    steps = method.default_steps(len(x))
-    if model.constraints is None and model.equalities is None and model.bounds is None:
-        start = method.init(problem, x)
-        solution, state = run(lambda state: method.step(problem, state), start, controls, steps)
-        return dataclasses.replace(solution, info=method.info(state))
+def solve(
+    model: Model, method: Method, problem: Problem, x: Array, controls: Controls, polish: bool
+) -> tuple[Solution, Array]:
+    """Minimise from the flat start x, and return also the variation that the method has seen.
 
+    `problem` is `make_problem` of the model's objective. Nothing here can be differentiated.
+    """
     kept = model.constraints if isinstance(method, Bundle) else None
-    penalised = Penalised(
-        method, model._replace(constraints=None) if kept else model, kept, problem
-    )
-    start = penalised.init(x)
-    if model.bounds is not None:
-        ordered = jnp.all(model.bounds[0] <= model.bounds[1])
-        start = start._replace(
-            status=jnp.where(ordered, start.status, jnp.int32(Status.INVALID_INPUT))
-        )
-    solution, state = run(penalised.step, start, controls, steps)
-    solution = map_points(model.project, solution)
+    constrained = any(part is not None for part in model[1:])
+    state: Any
+    step: Callable[[Any], Any]
+    if constrained:
+        rest = model._replace(constraints=None) if kept else model
+        penalised = Penalised(method, rest, kept, problem)
+        state, step = penalised.init(x), penalised.step
+    else:
+        state, step = method.init(problem, x), functools.partial(method.step, problem)
+    if polish:
+        polisher = Polisher(step, System(model, x), problem, stay_inside=kept is not None)
+        state, step = polisher.init(state), polisher.step
 
-    x = solution.x
-    info: dict[str, Any] = method.info(state.inner)
+    solution, state = run(step, state, controls, method.default_steps(len(x)))
+    polished = state.polished if polish else jnp.bool_(False)
+    while hasattr(state, "inner"):
+        state = state.inner
+    solution = dataclasses.replace(solution, info=method.info(state) | {"polished": polished})
+    if constrained:
+        solution = _without_penalty(model, solution, state.point.feasible)
+    return solution, state.variation
+
+
+def _without_penalty(model: Model, solution: Solution, feasible: Array) -> Solution:
+    """Report the point within the bounds, the objective alone, and the violation."""
+    solution = map_points(model.project, solution)
+    x, info = solution.x, solution.info
     if model.constraints is not None or model.equalities is not None:
-        info["violation"] = jnp.max(model.violations(x))
-    value = lax.cond(
-        state.inner.point.feasible, model.objective, lambda x: jnp.full((), jnp.nan, x.dtype), x
-    )
+        info = info | {"violation": jnp.max(model.violations(x))}
+    value = lax.cond(feasible, model.objective, lambda x: jnp.full((), jnp.nan, x.dtype), x)
     return dataclasses.replace(solution, value=value, info=info)

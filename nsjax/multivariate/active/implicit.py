@@ -1,0 +1,170 @@
+"""Derivatives of a minimiser and its value in everything that the model depends on.
+
+They come from the optimality system of the active options, so nothing is unrolled, and nothing is
+traced unless a derivative is asked for.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nsjax.calculus.tangents.passes import probe
+from nsjax.core.linear import matvec, norm, vecmat
+from nsjax.core.solution import Solution
+from nsjax.core.undefined import nan_unless
+from nsjax.multivariate import stopping
+from nsjax.multivariate.active import newton
+from nsjax.multivariate.active.system import System
+from nsjax.multivariate.model import Model
+from nsjax.multivariate.problem import Point, Problem
+
+_LARGEST = 10_000
+
+
+class _Result(NamedTuple):
+    x: Array
+    value: Array
+    success: Array
+    variation: Array
+    tol: Array
+
+
+class _Face(NamedTuple):
+    """The active set at a solution, and the factorised system."""
+
+    leaders: Array
+    tied: Array
+    base: Array
+    hessian: Array
+    factor: newton.Factor
+    sizes: Array
+
+
+def attach(
+    model: Model, problem: Problem, solution: Solution, variation: Array, strict: bool = True
+) -> Solution:
+    """Give a flat solution its derivatives.
+
+    Where a multiplier is on its limit there is no derivative. The result is then NaN if `strict`,
+    and otherwise that of one of the faces that meet there.
+    """
+    result = _Result(solution.x, solution.value, solution.success, variation, problem.tol)
+    x, value = _solved(problem.eps, strict, model, result)
+    return dataclasses.replace(solution, x=x, value=value)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solved(eps: float, strict: bool, model: Model, result: _Result) -> tuple[Array, Array]:
+    return result.x, result.value
+
+
+@_solved.defjvp
+def _solved_jvp(eps: float, strict: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    model, result = primals[0], lax.stop_gradient(primals[1])
+    if len(result.x) > _LARGEST:
+        raise ValueError(
+            f"The derivative of a solution needs a dense matrix, and is limited to {_LARGEST} "
+            "variables. Wrap the solution in jax.lax.stop_gradient if it is not wanted."
+        )
+    system = System(lax.stop_gradient(model), result.x)
+    problem = Problem(system.model.objective, eps, result.tol)
+    reach = jnp.minimum(30 * len(result.x) * result.tol, result.tol**0.5)
+    found = newton.finish(system, problem, result.x, result.variation, reach, stay_inside=False)
+    face, unique, firm = _examine(system, found, result.variation)
+    stayed = jnp.max(jnp.abs(found.x - result.x) / stopping.lengths(result.x)) < result.tol**0.25
+    certified = result.success & (found.stationarity <= result.tol) & stayed
+    exists = certified & unique & (firm | (not strict))
+    # Reverse mode multiplies by these even when the cotangent is zero.
+    face = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, jnp.ones_like(a)), face)
+    start = found.x, jnp.where(face.tied, found.weights, 0)
+
+    point, (x, _) = jax.jvp(lambda model: _root(model, face, start), (model,), (tangents[0],))
+    # By stationarity the Lagrangian moves with the model alone, even if x is not unique.
+    value = jax.jvp(lambda model: _lagrangian(model, face, *point)[0], (model,), (tangents[0],))[1]
+    return _solved(eps, strict, *primals), (nan_unless(exists, x), nan_unless(certified, value))
+
+
+def _examine(system: System, found: newton.Finish, variation: Array) -> tuple[_Face, Array, Array]:
+    """The face, whether the solution on it is unique, and whether no option is about to change."""
+    x, small = found.x, float(jnp.finfo(found.x.dtype).eps) ** 0.5
+    local = system.linearise(x, found.weights, jnp.bool_(False))
+    ties = newton.ties_at(system, x, local, found.active, found.weights)
+    is_leader = ties.leaders == jnp.arange(system.size, dtype=jnp.int32)
+    tied, lengths = found.active & ~is_leader, stopping.lengths(x)
+    scale = stopping.value_scale(Point(x, found.value, x, jnp.bool_(True)), variation)
+    scale = scale + jnp.max(newton.magnitude(local) * lengths)
+    factor = newton.factorise(x, local.hessian, ties, tied, scale)
+    face = _Face(ties.leaders, tied, is_leader.astype(x.dtype), local.hessian, factor, ties.sizes)
+
+    # A generic force can be balanced only if the solution is isolated.
+    force = scale * probe([x])[0] / lengths
+    step, multipliers = _solve(face, (force, jnp.zeros_like(ties.gaps)))
+    left = force - matvec(local.hessian, step) - vecmat(multipliers, ties.normals)
+    unique = norm(left * lengths) < small**0.5 * scale
+    # An idle tie does no harm if the other ties already hold it.
+    touches = local.terms.convex & ~found.active & (ties.gaps > -64 * small**2 * ties.sizes)
+    opens = jnp.abs(matvec(ties.normals, step)) > small * ties.sizes
+    pull = jnp.where(system.is_limit, found.weights * ties.sizes / scale, found.weights)
+    weightless = tied & ~system.is_equality & (pull < 64 * small**2)
+    return face, unique, ~jnp.any((touches & opens) | weightless)
+
+
+def _lagrangian(model: Model, face: _Face, x: Array, multipliers: Array) -> tuple[Array, Array]:
+    """The Lagrangian, and the gaps of the tied options."""
+    system, multipliers = System(model, x), jnp.where(face.tied, multipliers, 0)
+    weights = multipliers + face.base * (1 - system.by_row(jnp.sum, multipliers))
+    value, (terms, _) = system.lagrangian(x, lambda _: weights)
+    return value, jnp.where(face.tied, terms.options - terms.options[face.leaders], 0)
+
+
+def _residual(model: Model, face: _Face, point: tuple[Array, Array]) -> tuple[Array, Array]:
+    return jax.grad(lambda x: _lagrangian(model, face, x, point[1]), has_aux=True)(point[0])
+
+
+@jax.custom_jvp
+def _root(model: Model, face: _Face, point: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The point and its multipliers, which solve `_residual`. JAX can differentiate it repeatedly."""
+    return point
+
+
+@_root.defjvp
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    model, face, _ = primals
+    point = _root(*primals)
+    _, push = jax.jvp(lambda model: _residual(model, face, point), (model,), (tangents[0],))
+    _, apply = jax.linearize(lambda point: _residual(model, face, point), point)
+    change = lax.custom_linear_solve(
+        apply,
+        jax.tree.map(jnp.negative, push),
+        solve=lambda _, right: _solve(face, right, check=True),
+        transpose_solve=lambda _, right: _solve(face, right),
+    )
+    return point, change
+
+
+def _solve(face: _Face, right: tuple[Array, Array], check: bool = False) -> tuple[Array, Array]:
+    """Solve the linearised system by refinement. `check` gives NaN if redundant ties would part."""
+    force, gaps = right[0], jnp.where(face.tied, right[1], 0)
+    normals = face.factor.normals
+
+    def refine(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, multipliers = found
+        gradient = matvec(face.hessian, step) + vecmat(multipliers, normals) - force
+        return jax.tree.map(
+            jnp.add, found, face.factor.solve(gradient, matvec(normals, step) - gaps)
+        )
+
+    step, multipliers = lax.fori_loop(0, 5, refine, (jnp.zeros_like(force), jnp.zeros_like(gaps)))
+    if check:
+        sizes = jnp.where(face.tied & (face.sizes > 0), face.sizes, jnp.inf)
+        parting = jnp.max(jnp.abs(matvec(normals, step) - gaps) / sizes, initial=0)
+        motion = jnp.max(jnp.abs(gaps) / sizes, initial=0)
+        parts = (motion > 0) & (
+            parting > float(jnp.finfo(step.dtype).eps) ** 0.25 * (motion + jnp.max(jnp.abs(step)))
+        )
+        step = jnp.where(parts, jnp.nan, step)
+    return step, multipliers
