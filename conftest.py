@@ -4,9 +4,12 @@ import os
 
 import jax
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if jax.__version_info__ < (0, 11):
+    # The tests spend their time compiling, and this version's older emitters are twice as quick.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile(
@@ -15,6 +18,7 @@ settings.register_profile(
     database=None,
     deadline=None,
     max_examples=25,
+    phases=(Phase.explicit, Phase.generate),  # shrinking would compile over and over
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")

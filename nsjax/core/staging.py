@@ -6,11 +6,16 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import find_top_trace
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 _TRACED = (jax.Array, np.ndarray, np.floating, float)
+
+# A solver is hundreds of tiny kernels, which this version's older CPU emitters compile in half the
+# time and run as fast. Later versions have no such option.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 class _ByIdentity:
@@ -58,13 +63,16 @@ def staged(function: Callable[P, R]) -> Callable[P, R]:
         return function(*args, **kwargs)
 
     call.__name__ = function.__name__.lstrip("_")
-    compiled = jax.jit(call, static_argnums=(0, 1))
+    nested = jax.jit(call, static_argnums=(0, 1))
+    outermost = jax.jit(call, static_argnums=(0, 1), compiler_options=_QUICK_TO_COMPILE)
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         leaves, structure = jax.tree.flatten((args, kwargs))
         static = tuple(None if isinstance(leaf, _TRACED) else _freeze(leaf) for leaf in leaves)
         arrays = [leaf for leaf, fixed in zip(leaves, static, strict=True) if fixed is None]
+        # JAX accepts compiler options only outside every transformation.
+        compiled = outermost if type(find_top_trace(())).__name__ == "EvalTrace" else nested
         return compiled(structure, static, arrays)
 
     return wrapper

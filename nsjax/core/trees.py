@@ -30,6 +30,11 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
     )[1]
 
 
+def coarsest_eps(tree: Any) -> float:
+    """The machine epsilon of the least precise leaf."""
+    return max(float(jnp.finfo(jnp.result_type(leaf)).eps) for leaf in jax.tree.leaves(tree))
+
+
 def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
     """All entries of a tree as one vector of its widest dtype, and the way back.
 

@@ -55,9 +55,11 @@ def adapt_reach(state: DescentState, search: Search) -> DescentState:
     """Proximity control after Kiwiel (1990): trust the model as far as it has proved right."""
     length, start = search.lower.step, state.point
     agreement = (search.left.value - start.value) / (length * state.slope)
-    after_move = jnp.clip(length * jnp.where(agreement > 0.5, 3, 1), 0.1, 10)
+    after_move = jnp.clip(
+        length * jnp.where(agreement > 0.5, 3, jnp.where(state.null_steps == 0, 1.5, 1)), 0.1, 10
+    )
     null_steps = jnp.where(length > 0, 0, state.null_steps + 1)
-    overshot = search.trial.value - start.value > 2 * -state.slope
+    overshot = search.trial.value - start.value > 10 * -state.slope
     shorten = (null_steps > 2) & (overshot | (search.trial.feasible != start.feasible))
     ratio = jnp.where(length > 0, after_move, jnp.where(shorten, 0.5, 1))
     return state._replace(reach=ratio * state.reach, null_steps=jnp.where(shorten, 0, null_steps))

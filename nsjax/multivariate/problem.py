@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.calculus.derivatives import value_and_grad
+from nsjax.core.trees import coarsest_eps
 
 
 class Point(NamedTuple):
@@ -77,7 +78,7 @@ def make_problem(
 ) -> Problem:
     """A problem whose default tolerance suits the dtypes in the pytree `variables`."""
     dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(variables)]
-    eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+    eps = coarsest_eps(variables)
     if tol is None:
         tol = method.default_tol(eps)
     widest = max(dtypes, key=lambda dtype: dtype.itemsize)

@@ -119,6 +119,9 @@ class QuasiNewton:
         stuck = was_bundling & descent.is_stuck(state, record, search)
         gave_up = stuck & (point.value > state.restart_level - record.resolution)
         phase, reset = _next_phase(state, search, stuck)
+        # BFGS shrinks a metric quickly and enlarges it slowly, so a long first step rescales it.
+        enlarge = (state.num_evals == 1) & (search.lower.step > 2)
+        reset = reset | enlarge
         bundling, fresh = phase.kind != _BFGS, phase.kind != state.phase.kind
         move = metric.Move(
             learn=search.serious & ~was_bundling & ~reset,
@@ -128,6 +131,7 @@ class QuasiNewton:
             change=point.gradient - state.point.gradient,
         )
         scale = metric.unit_step_scale(point.gradient)
+        scale = scale * jnp.where(enlarge, jnp.sqrt(search.lower.step), 1)
         new_metric, scaled = state.metric.reset(reset, scale).descend(move, point.gradient)
         state = bundle_steps.adapt_reach(state, search)._replace(
             point=point,

@@ -21,10 +21,10 @@ from nsjax.core.inputs import (
 )
 from nsjax.core.solution import Solution
 from nsjax.core.staging import staged
+from nsjax.univariate import implicit
 from nsjax.univariate.bracket import Bracket
 from nsjax.univariate.gill_murray import GillMurray, Safeguarded, Task
 from nsjax.univariate.murray_overton import MurrayOverton
-from nsjax.univariate.nearest import implicit
 from nsjax.univariate.steplength import Steplength
 
 _DEFAULT_METHOD = MurrayOverton()
@@ -205,6 +205,16 @@ def _known_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _known_value(*primals), jax.jvp(apply, primals[:2], tangents[:2])[1]
 
 
+def search_ray(
+    method: Safeguarded, program: Program, eta: Array, first: Array, tol: Any, controls: Controls
+) -> Solution:
+    """`line_search` for a program of the step length."""
+    # The step may be far shorter than the first trial, so the tolerance is almost all relative.
+    task = _task(method, program, float(jnp.finfo(first.dtype).eps) * first, tol)
+    search = Steplength(method, task, eta, first)
+    return run(search.step, search.init(), controls, _DEFAULT_STEPS)[0]
+
+
 @staged
 def _on_ray(
     fun: Callable[..., Any],
@@ -227,8 +237,5 @@ def _on_ray(
         return fun(jax.tree.map(moved, x, direction), *args)
 
     program = trace_objective(along, first)
-    # The step may be far shorter than the first trial, so the tolerance is almost all relative.
-    task = _task(method, program, float(jnp.finfo(dtype).eps) * first, tol)
-    search = Steplength(method, task, eta, first)
-    solution, _ = run(search.step, search.init(), controls, _DEFAULT_STEPS)
+    solution = search_ray(method, program, eta, first, tol, controls)
     return dataclasses.replace(solution, value=_known_value(program, solution.x, solution.value))

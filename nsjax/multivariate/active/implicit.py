@@ -14,8 +14,9 @@ from jax import Array, lax
 
 from nsjax.calculus.tangents.passes import probe
 from nsjax.core.linear import matvec, norm, vecmat
+from nsjax.core.rules import nan_unless
 from nsjax.core.solution import Solution
-from nsjax.core.undefined import nan_unless
+from nsjax.core.trees import ravel
 from nsjax.multivariate import stopping
 from nsjax.multivariate.active import newton
 from nsjax.multivariate.active.system import System
@@ -72,7 +73,7 @@ def _solved_jvp(eps: float, strict: bool, primals: Any, tangents: Any) -> tuple[
         )
     system = System(lax.stop_gradient(model), result.x)
     problem = Problem(system.model.objective, eps, result.tol)
-    reach = jnp.minimum(30 * len(result.x) * result.tol, result.tol**0.5)
+    reach = newton.reach(result.x, result.tol)
     found = newton.finish(system, problem, result.x, result.variation, reach, stay_inside=False)
     face, unique, firm = _examine(system, found, result.variation)
     stayed = jnp.max(jnp.abs(found.x - result.x) / stopping.lengths(result.x)) < result.tol**0.25
@@ -86,6 +87,17 @@ def _solved_jvp(eps: float, strict: bool, primals: Any, tangents: Any) -> tuple[
     # By stationarity the Lagrangian moves with the model alone, even if x is not unique.
     value = jax.jvp(lambda model: _lagrangian(model, face, *point)[0], (model,), (tangents[0],))[1]
     return _solved(eps, strict, *primals), (nan_unless(exists, x), nan_unless(certified, value))
+
+
+def response(
+    model: Model, problem: Problem, x: Array, variation: Array
+) -> tuple[newton.Finish, Array]:
+    """Finish from x, and give the derivative of the solution in a force added to -gradient."""
+    system = System(model, x)
+    found = newton.finish(system, problem, x, variation, newton.reach(x, problem.tol), False)
+    face = _examine(system, found, variation)[0]
+    column = jax.vmap(lambda force: _solve(face, (force, jnp.zeros_like(face.sizes)))[0])
+    return found, column(jnp.eye(len(x), dtype=x.dtype))
 
 
 def _examine(system: System, found: newton.Finish, variation: Array) -> tuple[_Face, Array, Array]:
@@ -127,7 +139,7 @@ def _residual(model: Model, face: _Face, point: tuple[Array, Array]) -> tuple[Ar
 
 @jax.custom_jvp
 def _root(model: Model, face: _Face, point: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The point and its multipliers, which solve `_residual`. JAX can differentiate it repeatedly."""
+    """The point and multipliers that solve `_residual`, differentiable to any order."""
     return point
 
 
@@ -137,13 +149,15 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     point = _root(*primals)
     _, push = jax.jvp(lambda model: _residual(model, face, point), (model,), (tangents[0],))
     _, apply = jax.linearize(lambda point: _residual(model, face, point), point)
+    # One vector, since JAX cannot transpose a solve whose right side is partly constant.
+    right, split = ravel(push)
     change = lax.custom_linear_solve(
-        apply,
-        jax.tree.map(jnp.negative, push),
-        solve=lambda _, right: _solve(face, right, check=True),
-        transpose_solve=lambda _, right: _solve(face, right),
+        lambda v: jnp.concatenate(apply(split(v))),
+        -right,
+        solve=lambda _, v: jnp.concatenate(_solve(face, split(v), check=True)),
+        transpose_solve=lambda _, v: jnp.concatenate(_solve(face, split(v))),
     )
-    return point, change
+    return point, split(change)
 
 
 def _solve(face: _Face, right: tuple[Array, Array], check: bool = False) -> tuple[Array, Array]:

@@ -91,10 +91,15 @@ def factorise(x: Array, hessian: Array, ties: Ties, tied: Array, scale: Array) -
     return Factor(cholesky, ties.normals, penalties)
 
 
+def reach(x: Array, doubt: Array) -> Array:
+    """How far an active kink may lie from a point whose value has the relative error `doubt`."""
+    return jnp.minimum(30 * len(x) * doubt, doubt**0.5)
+
+
 def finish(
-    system: System, problem: Problem, x: Array, variation: Array, reach: Array, stay_inside: bool
+    system: System, problem: Problem, x: Array, variation: Array, radius: Array, stay_inside: bool
 ) -> Finish:
-    """Solve for the options within the relative distance `reach` of x.
+    """Solve for the options within the relative distance `radius` of x.
 
     With `stay_inside`, the objective is evaluated only where the inequalities hold.
     """
@@ -111,7 +116,7 @@ def finish(
         last = Finish(x, terms.value, local.weights, active, measure, state.last.num_evals + 1)
 
         # The first round only finds the ties, and multipliers as near their centre as can be.
-        near = terms.convex & (ties.gaps >= -reach * ties.sizes) & (ties.sizes > 0)
+        near = terms.convex & (ties.gaps >= -radius * ties.sizes) & (ties.sizes > 0)
         active = active | (first & near) | system.is_equality
         weights = jnp.where(
             first, _normalised(system, (active & ~system.is_limit).astype(x.dtype)), local.weights
@@ -181,7 +186,7 @@ def _stationarity(
     local: Linearisation,
     ties: Ties,
 ) -> Array:
-    """The methods' own test, with the Lagrangian's gradient; infinite if the point is infeasible."""
+    """The methods' own test on the Lagrangian's gradient; infinite at an infeasible point."""
     terms, weights = local.terms, local.weights
     gaps = jnp.where(weights == 0, 0, ties.gaps)
     # The objective exceeds the Lagrangian if some other option is really the largest.

@@ -10,7 +10,7 @@ from jax import Array
 from nsjax.core.status import Status
 from nsjax.core.trees import tree_where, when
 from nsjax.multivariate import stopping
-from nsjax.multivariate.active.newton import finish
+from nsjax.multivariate.active import newton
 from nsjax.multivariate.active.system import System
 from nsjax.multivariate.descent import DescentState
 from nsjax.multivariate.problem import Problem
@@ -61,9 +61,11 @@ class Polisher:
 
         def attempt(state: PolishState) -> PolishState:
             doubt = jnp.where(ended, self.problem.tol, jnp.maximum(decrease, self.problem.tol))
-            reach = jnp.minimum(30 * len(state.x) * doubt, doubt**0.5)
+            reach = newton.reach(state.x, doubt)
             x = self.system.model.project(state.x)
-            found = finish(self.system, self.problem, x, own.variation, reach, self.stay_inside)
+            found = newton.finish(
+                self.system, self.problem, x, own.variation, reach, self.stay_inside
+            )
             noise = 4 * stopping.value_noise(self.problem, own.point, jnp.abs(own.point.gradient))
             certified = (found.stationarity <= self.problem.tol) & (
                 found.value <= state.value + noise

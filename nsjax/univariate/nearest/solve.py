@@ -24,7 +24,7 @@ from nsjax.core.inputs import (
 from nsjax.core.solution import Solution
 from nsjax.core.staging import staged
 from nsjax.core.status import Status
-from nsjax.univariate.nearest import implicit
+from nsjax.univariate import implicit
 from nsjax.univariate.nearest.extremum import ExtremumSearch
 from nsjax.univariate.nearest.march import Course, derived_bounds, supplied_bounds
 from nsjax.univariate.nearest.root import RootSearch

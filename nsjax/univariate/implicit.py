@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from nsjax.calculus.derivatives import grad
 from nsjax.calculus.program import Program
+from nsjax.core.rules import nan_unless
 from nsjax.core.solution import Solution
 
 _FAR = 8
@@ -82,24 +83,10 @@ def _solved_jvp(rule: Rule, primals: Any, tangents: Any) -> tuple[Any, Any]:
     def push(sensitivity: Sensitivity) -> Array:
         exists = success & sensitivity.exists & jnp.all(jnp.isfinite(sensitivity.gradient))
         gradient = jnp.where(exists, sensitivity.gradient, 0)
-        return _nan_unless(exists, jnp.sum(gradient * flatten(moving.values())))
+        return nan_unless(exists, jnp.sum(gradient * flatten(moving.values())))
 
     parameters = flatten(program.consts[place] for place in moving)
     return (x, value), tuple(map(push, rule(family, x, parameters, error)))
-
-
-def _nan_unless(exists: Array, tangent: Array) -> Array:
-    """NaN where there is no derivative, except in reverse mode for a result that is not used.
-
-    So a ray that missed, once masked out of a loss, leaves the gradient of shared parameters
-    alone. A linear solve is the one public way to give a linear map a transpose of its own.
-    """
-    return lax.custom_linear_solve(
-        lambda v: v,
-        tangent,
-        solve=lambda _, v: jnp.where(exists, v, jnp.nan),
-        transpose_solve=lambda _, v: jnp.where(exists | (v == 0), v, jnp.nan),
-    )
 
 
 class _Samples(NamedTuple):

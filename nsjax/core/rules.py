@@ -1,7 +1,24 @@
-"""How a derivative rule says that there is no derivative."""
+"""Helpers for custom derivative rules."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+
+def with_zeros(tangents: Any) -> Any:
+    """A tree of tangents with arrays in place of its symbolic zeros."""
+
+    def concrete(tangent: Any) -> Any:
+        if not isinstance(tangent, SymbolicZero):
+            return tangent
+        zeros = np.zeros if tangent.dtype == jax.dtypes.float0 else jnp.zeros
+        return zeros(tangent.shape, tangent.dtype)
+
+    return jax.tree.map(concrete, tangents)
 
 
 def nan_unless(exists: Array, tangent: Array) -> Array:

@@ -1,0 +1,120 @@
+"""The Newton finish, and the derivatives of solutions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nsjax
+from nsjax import problems
+
+DESIGN, RESPONSE = problems.stack_loss()
+
+
+def test_soft_thresholding_and_its_derivatives():
+    def solve(a):
+        found = nsjax.minimize(lambda x: jnp.abs(x) + (x - a) ** 2 / 2, 3.0)
+        return jnp.stack([found.x, found.value])
+
+    slopes = jax.jit(jax.vmap(jax.jacrev(solve)))(np.array([0.5, 2, 1, np.nan]))
+    np.testing.assert_allclose(slopes, [[0, 0.5], [1, 1], [np.nan, 1], [np.nan] * 2], atol=1e-12)
+
+
+def test_second_derivatives():
+    def solve(a):
+        return nsjax.minimize(lambda x: jnp.abs(x) + x**4 / 4 - a * x, 3.0).x
+
+    assert jax.jit(jax.hessian(solve))(9.0) == pytest.approx(-2 / 9 * 8 ** (-5 / 3))
+
+
+def test_lasso():
+    rng = np.random.default_rng(0)
+    design, response = rng.normal(size=(30, 12)), rng.normal(size=30)
+
+    def solve(weight):
+        def loss(beta):
+            return jnp.sum((design @ beta - response) ** 2) / 2 + weight * jnp.abs(beta).sum()
+
+        return nsjax.minimize(loss, np.zeros(12)).x
+
+    beta, slope = map(np.asarray, jax.jit(lambda w: jax.jvp(solve, (w,), (1.0,)))(3.0))
+    support = np.abs(beta) > 1e-8
+    columns, signs = design[:, support], np.sign(beta[support])
+    inverse = np.linalg.inv(columns.T @ columns)
+    assert 0 < support.sum() < 12 and np.abs(beta[~support]).max() < 1e-15
+    assert np.abs(design.T @ (design @ beta - response)).max() <= 3 + 1e-12
+    np.testing.assert_allclose(
+        beta[support], inverse @ (columns.T @ response - 3 * signs), atol=1e-12
+    )
+    np.testing.assert_allclose(slope[support], -inverse @ signs, atol=1e-12)
+    np.testing.assert_allclose(slope[~support], 0, atol=1e-12)
+
+
+def deviations(beta, design, response):
+    return jnp.abs(design @ beta - response).sum()
+
+
+def test_stack_loss_with_every_row_repeated():
+    def fit(response):
+        return nsjax.minimize(deviations, np.zeros(4), (np.tile(DESIGN, (2, 1)), response)).x
+
+    @jax.jit
+    def derivatives(response):
+        beta, push = jax.linearize(fit, jnp.tile(response, 2))
+        pull = jax.vmap(jax.linear_transpose(push, np.zeros(42)))(np.eye(4))[0]
+        return beta, jax.vmap(push)(np.tile(np.eye(21), 2)).T, pull, jax.vmap(push)(np.eye(42))
+
+    beta, forward, reverse, one_copy = map(np.asarray, derivatives(RESPONSE))
+    rows = np.abs(DESIGN @ beta - RESPONSE) < 1e-12
+    expected = np.zeros((4, 21))
+    expected[:, rows] = np.linalg.inv(DESIGN[rows])
+    np.testing.assert_allclose(forward, expected, atol=1e-10)
+    np.testing.assert_allclose(reverse[:, :21] + reverse[:, 21:], expected, atol=1e-10)
+    assert np.isnan(one_copy[:21, 0]).tolist() == rows.tolist()  # parting two copies is a kink
+
+
+def minimax(data):
+    return nsjax.minimize(
+        lambda beta: jnp.abs(np.vander(np.arange(6.0), 2) @ beta - data).max(), np.zeros(2)
+    )
+
+
+def constrained(data):
+    return nsjax.minimize(
+        lambda x: jnp.sum((x - data[:4] / 10) ** 2) + jnp.abs(x[0]),
+        np.zeros(4),
+        constraints=lambda x: x @ x - data[4] / 2,
+        equalities=lambda x: x[1] - x[0] / 2,
+        bounds=(None, jnp.array([9, 9, data[5] / 20, np.inf])),
+    )
+
+
+@pytest.mark.parametrize("problem", [minimax, constrained])
+def test_against_differences(problem):
+    def solve(data):
+        found = problem(data)
+        return jnp.append(found.x, found.value), found.info["polished"]
+
+    both = jax.jit(lambda data, direction: jax.jvp(solve, (data,), (direction,), has_aux=True))
+    data, direction = RESPONSE[:6] + np.sin(np.arange(6)), np.cos(np.arange(6))
+    _, slope, polished = both(data, direction)
+    ahead, behind = (both(data + h * direction, direction)[0] for h in (1e-5, -1e-5))
+    assert polished
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, atol=1e-7)
+
+
+def test_a_minimiser_that_is_not_unique_has_no_derivative():
+    def solve(a):
+        found = nsjax.minimize(lambda x: jnp.abs(x) + jnp.abs(x - a), 0.4)
+        return found.x, found.value
+
+    x, value = jax.jit(jax.jacfwd(solve))(1.0)
+    assert np.isnan(x) and value == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", ["Mifflin1", "HS78", "Maxl"])
+def test_lands_to_rounding(name):
+    problem = problems.get(name)
+    solution = nsjax.minimize(problem.fun, problem.x0)
+    assert solution.success and solution.info["polished"]
+    assert problem.gap(solution.value) < 1e-13
