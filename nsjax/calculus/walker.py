@@ -60,6 +60,11 @@ def bind(eqn: JaxprEqn, *inputs: Any) -> list[Any]:
     return list(outputs) if eqn.primitive.multiple_results else [outputs]
 
 
+def shape_of(variable: Any) -> tuple[int, ...]:
+    """The shape of an input or output of an equation."""
+    return variable.aval.shape
+
+
 def body_of(eqn: JaxprEqn) -> Any:
     """The jaxpr that a plain call or a custom derivative rule wraps."""
     return eqn.params[_PLAIN_CALLS.get(eqn.primitive.name, "call_jaxpr")]

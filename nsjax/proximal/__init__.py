@@ -1,0 +1,1 @@
+"""Proximal points, the Moreau envelope, and the curve search on it."""

@@ -1,0 +1,109 @@
+"""The Moreau envelope."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from nsjax.calculus.tangents.calls import one_sided
+from nsjax.core.driver import Controls
+from nsjax.core.inputs import check_function, check_range
+from nsjax.core.linear import inner
+from nsjax.core.rules import with_zeros
+from nsjax.core.staging import staged
+from nsjax.core.trees import coarsest_eps
+from nsjax.proximal.problem import Options, Proximal
+from nsjax.proximal.prox import checked, failure, flat_problem, raise_unless_certified, solve_flat
+
+_Solver = Callable[[Proximal], Any]
+
+
+def moreau_envelope(
+    fun: Callable[..., Any], step: Any = 1.0, metric: Any = None
+) -> Callable[..., Array]:
+    """The function `F(x, *args)`, the least value of `fun(y, *args) + |y - x|_M**2 / (2 * step)`.
+
+    For a convex `fun` it is smooth and has the same minima. Its gradient is `M (x - p) / step` for
+    the proximal point p, so it costs one solve. `jax.hessian` gives a generalized Hessian, and
+    `dini_second_derivative` the one-sided curvature. The arguments and the failures are those of
+    `prox`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, nsjax
+        >>> huber = nsjax.moreau_envelope(jnp.abs)
+        >>> print(*jax.value_and_grad(huber)(3.0))
+        2.5 1.0
+    """
+    check_function(fun)
+    check_range("step", step)
+
+    def envelope(x: Any, *args: Any) -> Array:
+        x, converted, _ = checked(fun, x, args, step, metric, None, None)
+        value, status = _staged(fun, x, args, step, converted)
+        raise_unless_certified(status)
+        return value
+
+    return envelope
+
+
+@staged
+def _staged(fun: Any, x: Any, args: Any, step: Any, metric: Any) -> tuple[Array, Array]:
+    options = Options(None, coarsest_eps(x), Controls())
+    solver = functools.partial(solve_flat, options=options, shape=getattr(x, "shape", ()))
+    problem = flat_problem(fun, x, args, step, metric, None)
+    solution = solver(lax.stop_gradient(problem))
+    spoiled = failure(solution, solution.value)
+    return _value(solver, problem, solution.x + spoiled, solution.value + spoiled), solution.status
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value(solver: _Solver, problem: Proximal, point: Array, value: Array) -> Array:
+    return value
+
+
+@functools.partial(_value.defjvp, symbolic_zeros=True)
+def _value_jvp(solver: _Solver, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    problem, point, _ = primals
+    change = with_zeros(tangents[0])
+    point = _known_point(solver)(problem, point)
+    offset = problem.centre - point
+    slope = inner(problem.force(point), change.centre)  # (3.4)
+    if not isinstance(tangents[0].stiffness, SymbolicZero):
+        slope += inner(offset, problem._replace(stiffness=change.stiffness).force(point)) / 2
+    if any(not isinstance(tangent, SymbolicZero) for tangent in tangents[0].fun.consts):
+        # At a kink the parameters act through its multiplier, which only the solve knows.
+        slope += jax.jvp(
+            lambda fun: solver(problem._replace(fun=fun)).value, (problem.fun,), (change.fun,)
+        )[1]
+    return _value(solver, *primals), slope
+
+
+def _known_point(solver: _Solver) -> Callable[[Proximal, Array], Array]:
+    """The proximal point as a function of the problem. It solves again only for a derivative."""
+
+    def motion(problem: Proximal, change: Proximal) -> Array:
+        return jax.jvp(lambda problem: solver(problem).x, (problem,), (change,))[1]
+
+    @jax.custom_jvp
+    def known(problem: Proximal, point: Array) -> Array:
+        return point
+
+    @known.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        return known(*primals), motion(primals[0], tangents[0])
+
+    def entered(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        """The derivative on the face that the direction enters, found a little way along it."""
+        problem, change = primals[0], tangents[0]
+        size = jnp.max(jnp.abs(change.centre))
+        length = jnp.finfo(size.dtype).eps ** (2 / 3) * (
+            jnp.max(jnp.abs(problem.centre)) + jnp.max(jnp.abs(primals[1]))
+        )
+        nudge = change.centre * jnp.where(size > 0, jnp.where(length > 0, length, 1e-10) / size, 0)
+        return primals[1], motion(problem._replace(centre=problem.centre + nudge), change)
+
+    return one_sided(known, entered)
