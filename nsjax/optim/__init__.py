@@ -1,0 +1,24 @@
+"""The methods, the line searches and the automatic prox as optax transformations."""
+
+from nsjax.optim.line_searches import (
+    LineSearchState,
+    scale_by_murray_overton_linesearch,
+    scale_by_weak_wolfe_linesearch,
+)
+from nsjax.optim.loss import value_and_grad_from_state
+from nsjax.optim.methods import MethodState, bundle, curve_search, quasi_newton, smeared_gradient
+from nsjax.optim.regularizer import ProximalState, proximal
+
+__all__ = [
+    "LineSearchState",
+    "MethodState",
+    "ProximalState",
+    "bundle",
+    "curve_search",
+    "proximal",
+    "quasi_newton",
+    "scale_by_murray_overton_linesearch",
+    "scale_by_weak_wolfe_linesearch",
+    "smeared_gradient",
+    "value_and_grad_from_state",
+]

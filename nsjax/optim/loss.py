@@ -1,0 +1,85 @@
+"""How the transformations call the user's loss, and what their states have in common."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from nsjax.calculus.derivatives import value_and_grad
+from nsjax.calculus.program import Program, trace_objective
+from nsjax.core.inputs import check_function
+from nsjax.core.trees import ravel
+
+# Stored in every state. A change of any state's layout needs a new number and a migration.
+FORMAT_VERSION = 1
+
+
+def accepted(value_fn: Any, params: Any, extra: dict[str, Any]) -> dict[str, Any]:
+    """Check what `update` was given, and keep the extra arguments that the loss can take."""
+    if params is None or value_fn is None:
+        raise TypeError("Call update(grads, state, params, value_fn=loss): both are needed.")
+    check_function(value_fn, name="value_fn")
+    try:
+        _, *parameters = inspect.signature(value_fn).parameters.values()
+    except ValueError:  # a builtin, or a function without parameters
+        return {}
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return extra
+    return {p.name: extra[p.name] for p in parameters if p.name in extra}
+
+
+def flat_loss(value_fn: Any, params: Any, extra: dict[str, Any], has_aux: bool) -> Program:
+    """The loss as a frozen function of the flattened parameters."""
+    flat, unravel = ravel(params)
+
+    def loss(flat: Array) -> Any:
+        result = value_fn(unravel(flat), **extra)
+        return result[0] if has_aux else result
+
+    return lax.stop_gradient(trace_objective(loss, flat, name="value_fn (without has_aux=True)"))
+
+
+def nothing_stored(params: Any) -> tuple[Array, Any]:
+    """The `value` and `grad` of a state that has evaluated nothing, as optax marks them."""
+    flat, unravel = ravel(params)
+    return jnp.full((), jnp.inf, flat.dtype), unravel(jnp.zeros_like(flat))
+
+
+def value_and_grad_from_state(
+    value_fn: Callable[..., Any], has_aux: bool = False
+) -> Callable[..., tuple[Any, Any]]:
+    """Like `nsjax.value_and_grad`, but reusing the last evaluation stored in an optimizer state.
+
+    The result is called as `function(params, *args, state=state, **kwargs)`. It needs a fixed loss:
+    with minibatches, use `nsjax.value_and_grad`. With `has_aux` it returns `((value, aux), grad)`,
+    and the auxiliary data cost one forward pass.
+
+    Example:
+        >>> import jax.numpy as jnp, nsjax
+        >>> state = nsjax.optim.scale_by_weak_wolfe_linesearch().init(jnp.ones(2))
+        >>> print(*nsjax.optim.value_and_grad_from_state(jnp.sum)(jnp.ones(2), state=state))
+        2.0 [1. 1.]
+    """
+    check_function(value_fn, name="value_fn")
+
+    def from_state(params: Any, *args: Any, state: Any, **kwargs: Any) -> tuple[Any, Any]:
+        value, grad = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+        if value is None or grad is None:
+            raise ValueError("state stores no value and grad. Add a line search or a method.")
+
+        def loss(params: Any) -> Any:
+            result = value_fn(params, *args, **kwargs)
+            return jnp.asarray(result[0] if has_aux else result, value.dtype)
+
+        def evaluate() -> Any:
+            cast = jax.tree.map(lambda p, like: jnp.asarray(p, like.dtype), params, grad)
+            return value_and_grad(loss)(cast)
+
+        found, slope = lax.cond(jnp.isfinite(value), lambda: (value, grad), evaluate)
+        return ((found, value_fn(params, *args, **kwargs)[1]) if has_aux else found), slope
+
+    return from_state

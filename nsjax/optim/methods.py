@@ -1,0 +1,179 @@
+"""The methods of `minimize`, one step to an update."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from nsjax.core.inputs import as_point, check_range
+from nsjax.core.staging import staged
+from nsjax.core.status import Status, first_status
+from nsjax.core.trees import ravel, tree_where, when
+from nsjax.multivariate.bundle import Bundle
+from nsjax.multivariate.problem import Method, make_problem
+from nsjax.multivariate.quasi_newton import QuasiNewton
+from nsjax.multivariate.smeared_gradient import SmearedGradient
+from nsjax.optim.loss import FORMAT_VERSION, accepted, flat_loss, nothing_stored
+from nsjax.proximal.curve_search import CurveSearch
+
+
+class MethodState(NamedTuple):
+    """The state of `bundle`, `quasi_newton`, `smeared_gradient` and `curve_search`.
+
+    Attributes:
+        version: The format of this state.
+        status: A `Status`: RUNNING, SUCCESS, or what went wrong.
+        stationarity: The last result of the stopping test.
+        value: The loss after the last update; infinite before the first and after a NaN.
+        grad: A Clarke gradient there.
+        num_evals: Evaluations since the method last started.
+        slack: How far rounding can have moved the parameters from the method's iterate.
+        model: The arrays of the method's own state.
+    """
+
+    version: Array
+    status: Array
+    stationarity: Array
+    value: Array
+    grad: Any
+    num_evals: Array
+    slack: Array
+    model: tuple[Array, ...]
+
+
+def quasi_newton(
+    tol: Any = None, has_aux: bool = False, **options: Any
+) -> optax.GradientTransformationExtraArgs:
+    """`nsjax.QuasiNewton` as an optimizer for a fixed loss.
+
+    Call it as `update(grads, state, params, value_fn=loss, **extra)`. It evaluates the loss and its
+    Clarke gradients itself, so `grads`, `value` and `grad` are accepted but not needed. Updates
+    are zero once `state.status` is no longer RUNNING. If the parameters or the loss are changed
+    from outside, it starts again.
+
+    Args:
+        tol: The tolerance of the stopping test.
+        has_aux: Whether the loss returns `(value, aux)`.
+        **options: Those of `nsjax.QuasiNewton`.
+
+    Example:
+        >>> import jax.numpy as jnp, nsjax, optax
+        >>> loss = lambda params: jnp.abs(params - 2).sum()
+        >>> optimizer, params = nsjax.optim.quasi_newton(), jnp.array([0.0, 5.0])
+        >>> state = optimizer.init(params)
+        >>> while state.status == nsjax.Status.RUNNING:
+        ...     updates, state = optimizer.update(None, state, params, value_fn=loss)
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(params.round(3))
+        [2. 2.]
+    """
+    return _wrap(QuasiNewton, tol, has_aux, options)
+
+
+def bundle(
+    tol: Any = None, has_aux: bool = False, **options: Any
+) -> optax.GradientTransformationExtraArgs:
+    """`nsjax.Bundle` with these options, as an optimizer that is used like `quasi_newton`."""
+    return _wrap(Bundle, tol, has_aux, options)
+
+
+def smeared_gradient(
+    tol: Any = None, has_aux: bool = False, **options: Any
+) -> optax.GradientTransformationExtraArgs:
+    """`nsjax.SmearedGradient` with these options, used like `quasi_newton`."""
+    return _wrap(SmearedGradient, tol, has_aux, options)
+
+
+def curve_search(
+    tol: Any = None, has_aux: bool = False, **options: Any
+) -> optax.GradientTransformationExtraArgs:
+    """`nsjax.CurveSearch` with these options, used like `quasi_newton`."""
+    return _wrap(CurveSearch, tol, has_aux, options)
+
+
+def _wrap(
+    kind: Any, tol: Any, has_aux: bool, options: dict[str, Any]
+) -> optax.GradientTransformationExtraArgs:
+    method = kind(**options.pop("options", {}), **options)  # inject_hyperparams nests them
+    if tol is not None:
+        check_range("tol", tol)
+
+    def init(params: Any) -> MethodState:
+        params = as_point(params, "params")
+        shapes = jax.tree.leaves(_blank(method, params))
+        value, grad = nothing_stored(params)
+        return MethodState(
+            version=jnp.int32(FORMAT_VERSION),
+            status=first_status(),
+            stationarity=jnp.full_like(value, jnp.inf),
+            value=value,
+            grad=grad,
+            num_evals=jnp.int32(0),
+            slack=jnp.zeros_like(value),
+            model=tuple(jnp.zeros(shape.shape, shape.dtype) for shape in shapes),
+        )
+
+    def update(
+        updates: Any,
+        state: Any,
+        params: Any = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Any = None,
+        **extra: Any,
+    ) -> tuple[Any, MethodState]:
+        extra = accepted(value_fn, params, extra)
+        return _update(method, tol, has_aux, state, params, value, value_fn, extra)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _blank(method: Method, params: Any) -> Any:
+    """The shapes of the method's state, which do not depend on the loss."""
+    return jax.eval_shape(
+        lambda p: method.init(make_problem(method, jnp.sum, p), ravel(p)[0]), params
+    )
+
+
+@staged
+def _update(
+    method: Method,
+    tol: Any,
+    has_aux: bool,
+    state: MethodState,
+    params: Any,
+    given: Any,
+    value_fn: Any,
+    extra: dict[str, Any],
+) -> tuple[Any, MethodState]:
+    params, tol = lax.stop_gradient((params, tol))
+    x, unravel = ravel(params)
+    problem = make_problem(method, flat_loss(value_fn, params, extra, has_aux), params, tol)
+    old = jax.tree.unflatten(jax.tree.structure(_blank(method, params)), state.model)
+
+    now = problem.objective(x)
+    usable = jnp.isfinite(now) & (True if given is None else ~jnp.isnan(given))
+    drift = state.slack * jnp.sum(jnp.abs(old.point.gradient))
+    noise = problem.eps**0.5 * (jnp.abs(now) + jnp.max(old.variation)) + 4 * drift
+    known = (jnp.max(jnp.abs(x - old.point.x)) <= state.slack) & (
+        jnp.abs(now - old.point.value) <= noise
+    )
+    new = when(usable & ~(known & (old.num_evals > 0)), lambda _: method.init(problem, x), old)
+    stepping = usable & (new.status == Status.RUNNING)
+    new = when(stepping, lambda inner: method.step(problem, inner), new)
+
+    point = new.point
+    slack = 2 * problem.eps * jnp.max(jnp.abs(x) + jnp.abs(point.x))
+    value, grad = tree_where(usable, (point.value, unravel(point.gradient)), nothing_stored(params))
+    return unravel(jnp.where(stepping, point.x - x, 0)), state._replace(
+        status=jnp.where(usable, new.status, jnp.int32(Status.NON_FINITE)),
+        stationarity=new.stationarity,
+        value=value,
+        grad=grad,
+        num_evals=new.num_evals,
+        slack=jnp.where(stepping, slack, state.slack),
+        model=tuple(jax.tree.leaves(new)),
+    )

@@ -1,0 +1,74 @@
+"""The automatic prox as the last link of a chain."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from nsjax.core.inputs import check_function, check_range
+from nsjax.core.status import first_status
+from nsjax.optim.loss import FORMAT_VERSION, accepted
+from nsjax.proximal.prox import solve_prox
+
+
+class ProximalState(NamedTuple):
+    """The format of this state, the updates made, and the `Status` of the last proximal solve."""
+
+    version: Array
+    count: Array  # type: ignore[assignment]  # optax's name for it hides tuple.count
+    status: Array
+
+
+def proximal(regularizer: Callable[..., Any], step: Any) -> optax.GradientTransformationExtraArgs:
+    """Turn the updates into those of a proximal gradient step.
+
+    The new parameters are `nsjax.prox(regularizer, params + updates, step=step)`. After
+    `optax.sgd(step)` this minimises the loss plus the regulariser, also with minibatches. After
+    Adam or the like, the regulariser acts as decoupled weight decay does, and is not scaled with
+    each coordinate's gradient. If the solve fails, the updates are zero and the status says why.
+
+    Args:
+        regularizer: A convex function of the parameters. It receives those extra keyword arguments
+            of `update` that it can take.
+        step: The learning rate that precedes it: a number or a schedule.
+
+    Example:
+        >>> import jax.numpy as jnp, nsjax, optax
+        >>> lasso = nsjax.optim.proximal(lambda params: jnp.abs(params).sum(), 0.5)
+        >>> optimizer, params = optax.chain(optax.sgd(0.5), lasso), jnp.array([0.75, 3.0])
+        >>> updates, _ = optimizer.update(jnp.ones(2), optimizer.init(params), params)
+        >>> print(optax.apply_updates(params, updates))
+        [0. 2.]
+    """
+    check_function(regularizer, name="regularizer")
+    if not callable(step):
+        check_range("step", step)
+
+    def with_keywords(params: Any, extra: dict[str, Any]) -> Any:
+        return regularizer(params, **extra)
+
+    def init(params: Any) -> ProximalState:
+        return ProximalState(jnp.int32(FORMAT_VERSION), jnp.int32(0), first_status())
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        if params is None:
+            raise TypeError("proximal needs the parameters: call update(updates, state, params).")
+        extra = accepted(regularizer, params, extra)
+        rate = jnp.asarray(step(state.count) if callable(step) else step)
+        moved = optax.apply_updates(params, updates)
+        # A schedule may start or end at zero, where the prox is the identity.
+        idle = rate == 0
+        found = solve_prox(with_keywords, moved, (extra,), jnp.where(idle, 1, rate))
+
+        def change(old: Array, moved: Array, new: Array) -> Array:
+            return jnp.where(found.success, jnp.where(idle, moved, new) - old, 0)
+
+        count = jnp.asarray(optax.safe_increment(state.count))
+        return jax.tree.map(change, params, moved, found.x), state._replace(
+            count=count, status=found.status
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
