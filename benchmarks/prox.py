@@ -17,7 +17,7 @@ def soft_threshold(size: int = 1_000_000) -> None:
     by_hand = jax.jit(lambda x: jnp.sign(x) * jnp.maximum(jnp.abs(x) - 0.5, 0))
     mine, theirs = measure(lambda: ours(x), 50), measure(lambda: by_hand(x), 50)
     print(
-        f"L1, n = {size}: {1e3 * mine.warm:.2f} ms, {mine.warm / theirs.warm:.1f}x a soft threshold, "
+        f"L1, n = {size}: {1e3 * mine.warm:.2f} ms, {mine.warm / theirs.warm:.1f}x by hand, "
         f"{ours.memory_analysis().temp_size_in_bytes / x.nbytes:.0f} vectors of memory, "
         f"error {np.abs(mine.result - theirs.result).max():.0e}"
     )
@@ -44,8 +44,9 @@ def general(size: int = 50) -> None:
         ours = jax.jit(lambda x, fun=fun: nsjax.prox(fun, x))
         mine, theirs = measure(lambda x=x, ours=ours: ours(x)), measure(with_cvxpy)
         print(
-            f"{name}, n = {size}: {1e3 * mine.warm:.2f} ms; cvxpy takes {theirs.warm / mine.warm:.1f}x"
-            f" that; they differ by {np.abs(mine.result - theirs.result).max():.0e}"
+            f"{name}, n = {size}: {1e3 * mine.warm:.2f} ms; "
+            f"cvxpy takes {theirs.warm / mine.warm:.1f}x that; "
+            f"they differ by {np.abs(mine.result - theirs.result).max():.0e}"
         )
 
 

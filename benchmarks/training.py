@@ -21,7 +21,7 @@ def pinball(beta):
 
 
 def trainer(make):
-    """A compiled loop of up to `steps` updates, which returns the final loss and the steps taken."""
+    """A compiled loop of up to `steps` updates. It returns the loss and the steps taken."""
 
     @jax.jit
     def train(steps, rate):
@@ -58,7 +58,8 @@ def main() -> None:
         ours = measure(lambda train=train: train(5000, 0.0))
         value, steps = ours.result
         print(
-            f"{factory.__name__}: gap {value / least - 1:.0e}, {steps} steps, {1e3 * ours.warm:.1f} ms"
+            f"{factory.__name__}: gap {value / least - 1:.0e}, {steps} steps, "
+            f"{1e3 * ours.warm:.1f} ms"
         )
         for name, peer in peers.items():
             steps = 100

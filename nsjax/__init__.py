@@ -1,33 +1,59 @@
 """Derivatives, proximal points and solvers for JAX functions with kinks."""
 
-import importlib
-from typing import Any
+from nsjax import optim, plot, problems
+from nsjax.calculus.derivatives import (
+    clarke,
+    grad,
+    jacobian,
+    jvp,
+    one_sided_derivatives,
+    value_and_grad,
+)
+from nsjax.calculus.enclosure import enclose, linear_bounds
+from nsjax.calculus.second_order import dini_second_derivative
+from nsjax.calculus.subgradient import min_norm_subgradient
+from nsjax.core.solution import Solution
+from nsjax.core.status import Status
+from nsjax.multivariate.bundle import Bundle
+from nsjax.multivariate.minimize import minimize
+from nsjax.multivariate.quasi_newton import QuasiNewton
+from nsjax.multivariate.smeared_gradient import SmearedGradient
+from nsjax.proximal.curve_search import CurveSearch
+from nsjax.proximal.envelope import moreau_envelope
+from nsjax.proximal.prox import prox, solve_prox
+from nsjax.univariate.gill_murray import GillMurray
+from nsjax.univariate.murray_overton import MurrayOverton
+from nsjax.univariate.nearest import nearest_extremum, nearest_root
+from nsjax.univariate.search import line_search, minimize_scalar
 
-_HOMES = {
-    "core.solution": "Solution",
-    "core.status": "Status",
-    "calculus.derivatives": "jvp grad value_and_grad jacobian clarke one_sided_derivatives",
-    "calculus.subgradient": "min_norm_subgradient",
-    "calculus.second_order": "dini_second_derivative",
-    "calculus.enclosure": "enclose linear_bounds",
-    "univariate.nearest": "nearest_root nearest_extremum",
-    "univariate.search": "minimize_scalar line_search",
-    "univariate.murray_overton": "MurrayOverton",
-    "univariate.gill_murray": "GillMurray",
-    "multivariate.minimize": "minimize",
-    "multivariate.bundle": "Bundle",
-    "multivariate.quasi_newton": "QuasiNewton",
-    "multivariate.smeared_gradient": "SmearedGradient",
-    "proximal.prox": "prox solve_prox",
-    "proximal.envelope": "moreau_envelope",
-    "proximal.curve_search": "CurveSearch",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("optim", "plot", "problems"):
-        return importlib.import_module(f"nsjax.{name}")
-    for module, names in _HOMES.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"nsjax.{module}"), name)
-    raise AttributeError(f"module 'nsjax' has no attribute {name!r}")
+__all__ = [
+    "Bundle",
+    "CurveSearch",
+    "GillMurray",
+    "MurrayOverton",
+    "QuasiNewton",
+    "SmearedGradient",
+    "Solution",
+    "Status",
+    "clarke",
+    "dini_second_derivative",
+    "enclose",
+    "grad",
+    "jacobian",
+    "jvp",
+    "line_search",
+    "linear_bounds",
+    "min_norm_subgradient",
+    "minimize",
+    "minimize_scalar",
+    "moreau_envelope",
+    "nearest_extremum",
+    "nearest_root",
+    "one_sided_derivatives",
+    "optim",
+    "plot",
+    "problems",
+    "prox",
+    "solve_prox",
+    "value_and_grad",
+]

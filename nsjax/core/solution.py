@@ -108,6 +108,8 @@ def _brief(tree: Any) -> str:
     def leaf_text(leaf: Any) -> _Verbatim:
         if isinstance(leaf, jax.core.Tracer):
             return _Verbatim(repr(leaf))
+        if np.ndim(leaf) > 1 and np.size(leaf) > 8:
+            return _Verbatim(f"{leaf.dtype}{list(leaf.shape)}")
         text = np.array2string(
             np.asarray(leaf),
             threshold=8,

@@ -89,10 +89,9 @@ def next_subproblem(
     )
 
 
-def _locality(problem: Problem, state: DescentState, rules: Rules) -> Array:
-    """The paper's beta: enough to keep a certificate local, and more where f curves downward."""
-    if rules.alpha == "gradient":
-        return rules.locality * problem.tol ** (1 / 3)
-    scale = stopping.value_scale(state.point, state.variation)
-    least = scale * problem.tol ** (1 / 3)
-    return rules.locality * jnp.maximum(least, 2 * state.concavity)
+def _locality(problem: Problem, state: DescentState, rules: Rules) -> cuts.Locality:
+    """The paper's beta, chosen to confine a certificate to the relative distance tol**(1/3)."""
+    beta = rules.locality * problem.tol ** (1 / 3)
+    if rules.alpha == "general":
+        beta = beta * stopping.value_scale(state.point, state.variation)
+    return cuts.Locality(beta, 3 * rules.locality * state.resolution, 2 * state.concavity)

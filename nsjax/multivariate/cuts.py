@@ -41,6 +41,22 @@ class Cuts(NamedTuple):
     face: simplex_qp.Face
 
 
+class Locality(NamedTuple):
+    """What distance adds to alpha: beta times its square, and more where f curves downward.
+
+    Beyond `knee` the first part grows only logarithmically. That is enough to keep a distant cut
+    out of a certificate, and lets it still guide the steps on a convex function.
+    """
+
+    beta: Array
+    knee: Array
+    concavity: Array
+
+    def charge(self, distance: Array) -> Array:
+        square = distance**2
+        return self.knee * jnp.log1p(self.beta * square / self.knee) + self.concavity * square
+
+
 def cut_from(
     point: Point, centre: Point, scaled: Array, constraint_weight: Array | float = 1
 ) -> Cut:
@@ -57,16 +73,16 @@ def cut_from(
     )
 
 
-def alpha(kind: str, cut: Cut, centre: Point, locality: Array) -> Array:
+def alpha(kind: str, cut: Cut, centre: Point, locality: Locality) -> Array:
     """Mifflin's alpha-function: how far each cut is from being a gradient at `centre`."""
     error, distance = _deviation(cut, centre)
     if kind == "convex":  # Lemma 1
         return jnp.abs(error)
     if kind == "general":
         # Unlike the paper we take the error's size: a cut that lies above f is no better for it.
-        return jnp.maximum(jnp.abs(error), locality * distance**2)
+        return jnp.maximum(jnp.abs(error), locality.charge(distance))
     excess = jnp.where(cut.share < 1, cut.value, 0)  # section 5
-    reach = locality * norm(cut.gradient * stopping.lengths(centre.x)) * distance
+    reach = locality.beta * norm(cut.gradient * stopping.lengths(centre.x)) * distance
     return jnp.maximum(jnp.abs(error), jnp.maximum(reach, excess))
 
 

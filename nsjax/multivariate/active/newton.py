@@ -128,9 +128,8 @@ def finish(
         tied = active & ~is_leader
         factor = factorise(x, hessian, ties, tied, scale)
         # Aiming a hair inside keeps rounding from making the result infeasible.
-        margins = (
-            jnp.where(system.is_limit & ~system.is_equality, 2 * eps * ties.sizes, 0) * stay_inside
-        )
+        inward = system.is_limit & ~system.is_equality & stay_inside
+        margins = jnp.where(inward, 2 * eps * ties.sizes, 0)
         step, change = factor.solve(gradient, jnp.where(tied & ~first, ties.gaps + margins, 0))
         step = jnp.where(first, 0, step)
         weights = weights + jnp.where(is_leader, -system.by_row(jnp.sum, change), change)
