@@ -79,7 +79,7 @@ class Bundle:
     def init(self, problem: Problem, x: Array) -> DescentState:
         """The state at the start, with the one cut that the start gives."""
         point, size = problem.evaluate(x), len(x)
-        scale = metric.unit_step_scale(point.gradient)
+        scale = metric.unit_step_scale(point)
         start: metric.Dense | metric.Scalar = metric.Scalar(scale)
         if self.metric == "variable":
             start = metric.dense(scale, size, 'Bundle(metric="identity")')
@@ -108,7 +108,7 @@ class Bundle:
         restart_level = jnp.where(stuck, point.value, state.restart_level)
         state = state._replace(
             point=point,
-            metric=state.metric.reset(restart, metric.unit_step_scale(point.gradient)),
+            metric=state.metric.reset(restart, metric.unit_step_scale(point)),
             record=record._replace(stale=jnp.where(restart, 0, record.stale)),
             restart_level=jnp.where(arrived, jnp.inf, restart_level),
         )

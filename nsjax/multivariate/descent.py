@@ -178,10 +178,10 @@ def ending(
     far = stopping.has_run_off(problem, point, record.origin)
     endless = jnp.isinf(search.upper.step) & ~search.found & (search.num_evals > 0)
     return first_status(
-        (~point.feasible & (passed | gave_up) & search.trial.finite, Status.INFEASIBLE),
+        (~point.feasible & (passed | gave_up) & ~search.walled, Status.INFEASIBLE),
         ((search.trial.value == -jnp.inf) | (far & (gave_up | endless)), Status.UNBOUNDED),
         (passed, Status.SUCCESS),
-        (gave_up & ~search.trial.finite, Status.NON_FINITE),
+        (gave_up & search.walled, Status.NON_FINITE),
         (gave_up, Status.ROUNDING),
     )
 

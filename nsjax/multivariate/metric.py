@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.core.linear import inner, matvec, norm, vecmat
+from nsjax.core.trees import when
+from nsjax.multivariate.problem import Point
 
 # A dense factor takes 8 n**2 bytes in float64, and an update may hold a second copy.
 DENSE_LIMIT = 20_000
@@ -57,8 +59,8 @@ class Dense(NamedTuple):
         return matvec(self.factor, scaled)
 
     def reset(self, condition: Array, scale: Array) -> "Dense":
-        identity = jnp.eye(len(self.factor), dtype=self.factor.dtype)
-        return Dense(jnp.where(condition, scale * identity, self.factor))
+        size = len(self.factor)
+        return when(condition, lambda _: Dense(scale * jnp.eye(size, dtype=scale.dtype)), self)
 
     def correction(self, move: Move, pulled: Array) -> Array:
         """The u for which L + direction u' is the BFGS update, given the new gradient pulled."""
@@ -158,7 +160,7 @@ def limited(scale: Array, size: int, memory: int) -> Limited:
     return Limited(scale, pairs, pairs, jnp.zeros(memory, scale.dtype), jnp.int32(0))
 
 
-def unit_step_scale(gradient: Array) -> Array:
-    """The scale under which the first step moves no coordinate by more than 1."""
-    largest = jnp.max(jnp.abs(gradient))
-    return lax.rsqrt(jnp.where(largest > 0, largest, 1))
+def unit_step_scale(point: Point) -> Array:
+    """The scale under which a gradient step is as long as x is large."""
+    largest = jnp.max(jnp.abs(point.gradient))
+    return jnp.sqrt((1 + jnp.max(jnp.abs(point.x))) / jnp.where(largest > 0, largest, 1))

@@ -138,7 +138,7 @@ class Penalised:
         changes = jnp.where(jnp.isfinite(gradient), jnp.abs(gradient) * lengths, 0)
         scale = _positive(jnp.max(changes))
         return Weights(
-            violations=2 * scale / self._scales(x),
+            violations=2 * scale / jnp.maximum(self._scales(x), self._spreads(x)),
             walls=jnp.maximum(changes, scale / 10) / lengths,
             kept=jnp.zeros(0, x.dtype) if self.kept is None else scale / _scale_of(self.kept, x),
         )
@@ -147,6 +147,15 @@ class Penalised:
         programs = (self.model.constraints, self.model.equalities)
         scales = [_scale_of(program, x) for program in programs if program is not None]
         return jnp.concatenate([jnp.zeros(0, x.dtype), *scales])
+
+    def _spreads(self, x: Array) -> Array:
+        """How far each violation really changes over a move of x by its own scale.
+
+        A slope alone would call for a huge weight where a constraint happens to be stationary.
+        """
+        moved = self.model.project(x + _directions(x)[0] / 2)
+        change = jnp.abs(self.model.violations(moved) - self.model.violations(x))
+        return jnp.where(jnp.isfinite(change), change, 0)
 
     def _judge(self, state: PenaltyState) -> PenaltyState:
         ended, weights = state.inner, state.weights
@@ -189,11 +198,14 @@ def _positive(scale: Array) -> Array:
     return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)
 
 
-def _scale_of(functions: Program, x: Array) -> Array:
-    """How much each entry changes when x moves by its own scale, along a few directions."""
+def _directions(x: Array) -> Array:
+    """A few fixed, unrelated moves of x by its own scale."""
     index = jnp.arange(1, len(x) + 1, dtype=x.dtype)
-    directions = jnp.sin(jnp.arange(1, 5, dtype=x.dtype)[:, None] * index[None] ** 1.5)
-    values, slopes = jax.vmap(lambda d: jvp(functions, (x,), (d * stopping.lengths(x),)))(
-        directions
-    )
+    waves = jnp.sin(jnp.arange(1, 5, dtype=x.dtype)[:, None] * index[None] ** 1.5)
+    return waves * stopping.lengths(x)[None]
+
+
+def _scale_of(functions: Program, x: Array) -> Array:
+    """How much each entry changes, to first order, when x moves by its own scale."""
+    values, slopes = jax.vmap(lambda d: jvp(functions, (x,), (d,)))(_directions(x))
     return _positive(jnp.abs(values[0]) + norm(slopes.T) / 2)

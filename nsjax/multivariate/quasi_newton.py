@@ -94,7 +94,7 @@ class QuasiNewton:
     def init(self, problem: Problem, x: Array) -> DescentState:
         """The state at the start."""
         point, size = problem.evaluate(x), len(x)
-        scale = metric.unit_step_scale(point.gradient)
+        scale = metric.unit_step_scale(point)
         start: metric.Dense | metric.Limited
         if self.memory == "dense" or (self.memory == "auto" and size <= _LARGEST_DENSE):
             start = metric.dense(scale, size, "QuasiNewton(memory=10)")
@@ -130,7 +130,7 @@ class QuasiNewton:
             scaled=state.scaled,
             change=point.gradient - state.point.gradient,
         )
-        scale = metric.unit_step_scale(point.gradient)
+        scale = metric.unit_step_scale(point)
         scale = scale * jnp.where(enlarge, jnp.sqrt(search.lower.step), 1)
         new_metric, scaled = state.metric.reset(reset, scale).descend(move, point.gradient)
         state = bundle_steps.adapt_reach(state, search)._replace(

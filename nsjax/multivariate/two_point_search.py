@@ -32,6 +32,8 @@ class Search(NamedTuple):
         lowest_x: The lowest acceptable point seen, which may have failed (11b).
         lowest_value: Its value.
         found: Whether the search ended as the paper wants.
+        at_left: Whether `trial` is `left`.
+        walled: Whether the nearest rejected point was NaN or infinite.
         stopped: Whether it has ended.
         num_evals: Evaluations made.
     """
@@ -44,6 +46,7 @@ class Search(NamedTuple):
     lowest_value: Array
     found: Array
     at_left: Array
+    walled: Array
     stopped: Array
     num_evals: Array
 
@@ -119,6 +122,7 @@ def two_point_search(
             lowest_value=jnp.where(is_lowest, trial.value, search.lowest_value),
             found=found,
             at_left=at_left,
+            walled=jnp.where(at_left, search.walled, ~finite),
             stopped=found | exhausted | overflowing,
             num_evals=search.num_evals + 1,
         )
@@ -135,6 +139,7 @@ def two_point_search(
         lowest_value=start.value,
         found=found,
         at_left=jnp.bool_(True),
+        walled=jnp.bool_(False),
         stopped=found | ~descends,
         num_evals=jnp.int32(0),
     )

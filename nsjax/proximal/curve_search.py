@@ -176,7 +176,7 @@ class CurveSearch:
                 "Use nsjax.QuasiNewton()."
             )
         point, size = problem.evaluate(x), jnp.max(stopping.lengths(x))
-        step = size * metric.unit_step_scale(point.gradient) ** 2
+        step = metric.unit_step_scale(point) ** 2
         variation = stopping.observe(jnp.zeros_like(x), point)
         endless, zero = jnp.full_like(point.value, jnp.inf), jnp.zeros_like(x)
         rows = jnp.zeros((self.memory - 1, len(x)), x.dtype)
