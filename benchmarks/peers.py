@@ -135,6 +135,7 @@ SOLVERS = {
     "nsjax-unpolished": ours(polish=False),
     "nsjax-bundle": ours(nsjax.Bundle(), polish=False),
     "nsjax-smeared": ours(nsjax.SmearedGradient(), polish=False),
+    "nsjax-curve": ours(nsjax.CurveSearch(), polish=False),
     "bare-bfgs": bare_bfgs,
     "scipy-bfgs": from_scipy("BFGS"),
     "scipy-lbfgsb": from_scipy("L-BFGS-B"),

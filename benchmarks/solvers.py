@@ -12,7 +12,12 @@ from benchmarks.peers import SOLVERS
 from benchmarks.timing import measure
 from nsjax import problems
 
-SETS = {"small": problems.SMALL, "50": problems.large(50), "1000": problems.large(1000)}
+SETS = {
+    "small": problems.SMALL,
+    "convex": [p for p in problems.SMALL if p.convex],
+    "50": problems.large(50),
+    "1000": problems.large(1000),
+}
 DEFAULT_SOLVERS = [name for name in SOLVERS if not name.startswith("nsjax-")]
 
 

@@ -74,7 +74,14 @@ def _solved_jvp(eps: float, strict: bool, primals: Any, tangents: Any) -> tuple[
     system = System(lax.stop_gradient(model), result.x)
     problem = Problem(system.model.objective, eps, result.tol)
     reach = newton.reach(result.x, result.tol)
-    found = newton.finish(system, problem, result.x, result.variation, reach, stay_inside=False)
+    found = newton.finish(
+        system,
+        problem,
+        result.x,
+        result.variation,
+        reach,
+        stay_inside=model.constraints is not None,
+    )
     face, unique, firm = _examine(system, found, result.variation)
     stayed = jnp.max(jnp.abs(found.x - result.x) / stopping.lengths(result.x)) < result.tol**0.25
     certified = result.success & (found.stationarity <= result.tol) & stayed
