@@ -31,7 +31,7 @@ class Run(NamedTuple):
 
 def run(solver: str, problem: problems.Problem) -> Run:
     call = SOLVERS[solver](problem.fun, jnp.asarray(problem.x0))
-    timing = measure(call, budget=0.2, longest=10.0)
+    timing = measure(call, budget=0.2, longest=25.0)
     value, success, num_evals = timing.result
     success = None if success is None else bool(success)
     return Run(problem.gap(value), success, int(num_evals), timing.first, timing.warm)

@@ -74,7 +74,8 @@ def _first_guess(problem: Proximal) -> _Guess:
     """Exact for a coordinate that stays on a linear piece, or lands on a kink at zero."""
     start = problem.project(problem.centre)
     y = problem.project(start - _residual(problem, start))
-    left, right = (problem.project(jnp.full_like(y, side * _tiny(y))) for side in (-1, 1))
+    # These depend on the data only so that XLA does not try to fold n gradients while compiling.
+    left, right = (problem.project(0 * start + side * _tiny(y)) for side in (-1, 1))
     at_zero = ((_residual(problem, left) <= 0) | (left == 0)) & (
         (_residual(problem, right) >= 0) | (right == 0)
     )
