@@ -1,6 +1,7 @@
 """Line searches that scale any direction."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from nsjax.core.status import Status, first_status
 from nsjax.core.trees import coarsest_eps, ravel, tree_where
 from nsjax.multivariate.problem import Point, Problem
 from nsjax.multivariate.two_point_search import two_point_search
-from nsjax.optim.loss import FORMAT_VERSION, accepted, flat_loss, nothing_stored
+from nsjax.optim.loss import FORMAT_VERSION, flat_loss, nothing_stored, transformation
 from nsjax.univariate.gill_murray import GillMurray, Safeguarded
 from nsjax.univariate.murray_overton import MurrayOverton
 from nsjax.univariate.search import search_ray
@@ -138,20 +139,7 @@ def _scale_by(search: Any, constants: Any, has_aux: bool) -> optax.GradientTrans
         version, rate = jnp.int32(FORMAT_VERSION), jnp.ones_like(value)
         return LineSearchState(version, first_status(), rate, value, grad, jnp.int32(0))
 
-    def update(
-        updates: Any,
-        state: Any,
-        params: Any = None,
-        *,
-        value: Any = None,
-        grad: Any = None,
-        value_fn: Any = None,
-        **extra: Any,
-    ) -> tuple[Any, LineSearchState]:
-        extra = accepted(value_fn, params, extra)
-        return _update(search, constants, has_aux, updates, state, params, value_fn, extra)
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, functools.partial(_update, search, constants, has_aux))
 
 
 class _Turn(NamedTuple):
@@ -169,6 +157,7 @@ def _update(
     updates: Any,
     state: LineSearchState,
     params: Any,
+    _value: Any,
     value_fn: Any,
     extra: dict[str, Any],
 ) -> tuple[Any, LineSearchState]:

@@ -18,10 +18,8 @@ from nsjax.core.trees import ravel
 FORMAT_VERSION = 1
 
 
-def accepted(value_fn: Any, params: Any, extra: dict[str, Any]) -> dict[str, Any]:
-    """Check what `update` was given, and keep the extra arguments that the loss can take."""
-    if params is None or value_fn is None:
-        raise TypeError("Call update(grads, state, params, value_fn=loss): both are needed.")
+def accepted(value_fn: Any, extra: dict[str, Any]) -> dict[str, Any]:
+    """The extra arguments that a function of the parameters can take."""
     check_function(value_fn, name="value_fn")
     try:
         _, *parameters = inspect.signature(value_fn).parameters.values()
@@ -30,6 +28,28 @@ def accepted(value_fn: Any, params: Any, extra: dict[str, Any]) -> dict[str, Any
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         return extra
     return {p.name: extra[p.name] for p in parameters if p.name in extra}
+
+
+def transformation(
+    init: Callable[..., Any], step: Callable[..., Any]
+) -> optax.GradientTransformationExtraArgs:
+    """Give `step(updates, state, params, value, value_fn, extra)` the signature of optax."""
+
+    def update(
+        updates: Any,
+        state: Any,
+        params: Any = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Any = None,
+        **extra: Any,
+    ) -> Any:
+        if params is None or value_fn is None:
+            raise TypeError("Call update(grads, state, params, value_fn=loss): both are needed.")
+        return step(updates, state, params, value, value_fn, accepted(value_fn, extra))
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def flat_loss(value_fn: Any, params: Any, extra: dict[str, Any], has_aux: bool) -> Program:

@@ -1,5 +1,6 @@
 """The methods of `minimize`, one step to an update."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from nsjax.multivariate.bundle import Bundle
 from nsjax.multivariate.problem import Method, make_problem
 from nsjax.multivariate.quasi_newton import QuasiNewton
 from nsjax.multivariate.smeared_gradient import SmearedGradient
-from nsjax.optim.loss import FORMAT_VERSION, accepted, flat_loss, nothing_stored
+from nsjax.optim.loss import FORMAT_VERSION, flat_loss, nothing_stored, transformation
 from nsjax.proximal.curve_search import CurveSearch
 
 
@@ -115,20 +116,7 @@ def _wrap(
             model=tuple(jnp.zeros(shape.shape, shape.dtype) for shape in shapes),
         )
 
-    def update(
-        updates: Any,
-        state: Any,
-        params: Any = None,
-        *,
-        value: Any = None,
-        grad: Any = None,
-        value_fn: Any = None,
-        **extra: Any,
-    ) -> tuple[Any, MethodState]:
-        extra = accepted(value_fn, params, extra)
-        return _update(method, tol, has_aux, state, params, value, value_fn, extra)
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, functools.partial(_update, method, tol, has_aux))
 
 
 def _blank(method: Method, params: Any) -> Any:
@@ -143,6 +131,7 @@ def _update(
     method: Method,
     tol: Any,
     has_aux: bool,
+    _updates: Any,
     state: MethodState,
     params: Any,
     given: Any,

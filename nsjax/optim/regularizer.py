@@ -56,7 +56,7 @@ def proximal(regularizer: Callable[..., Any], step: Any) -> optax.GradientTransf
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         if params is None:
             raise TypeError("proximal needs the parameters: call update(updates, state, params).")
-        extra = accepted(regularizer, params, extra)
+        extra = accepted(regularizer, extra)
         rate = jnp.asarray(step(state.count) if callable(step) else step)
         moved = optax.apply_updates(params, updates)
         # A schedule may start or end at zero, where the prox is the identity.

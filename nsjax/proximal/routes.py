@@ -25,6 +25,9 @@ from nsjax.proximal.coordinates import solve_coordinates
 from nsjax.proximal.problem import Options, Proximal
 from nsjax.proximal.spectral import of_singular_values
 
+# Beyond this many variables, cheap BFGS steps reach the finish far sooner than bundle steps.
+_FEW = 12
+
 
 def solve_proximal(problem: Proximal, options: Options, shape: tuple[int, ...] = ()) -> Solution:
     """The differentiable flat solution. `shape` is that of the variable, if it is one array."""
@@ -52,7 +55,7 @@ def solve_general(problem: Proximal, options: Options) -> Solution:
     size = len(problem.centre)
     model = Model(trace_objective(problem.objective, problem.centre), bounds=problem.bounds)
     frozen, start = lax.stop_gradient((model, problem.centre))
-    method = Bundle() if size <= 200 else QuasiNewton()
+    method = Bundle() if size <= _FEW else QuasiNewton()
     tol = method.default_tol(options.eps) if options.tol is None else options.tol
     task = Problem(frozen.objective, options.eps, jnp.asarray(tol, start.dtype))
     solution, variation = solve(
