@@ -1,4 +1,6 @@
-"""What a reverse-mode gradient through `minimize` costs, as a multiple of the solve."""
+"""What a gradient through `minimize` costs, and the evaluations that the exact finish saves."""
+
+import argparse
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,25 @@ def deviations(beta, design, response):
     return jnp.abs(design @ beta - response).sum()
 
 
-def main() -> None:
+def evaluations_to(gap: float, polish: bool) -> list[float]:
+    """For each small problem, the evaluations after which the gap is first reached."""
+    counts = []
+    for problem in nsjax.problems.SMALL:
+        history = nsjax.minimize(problem.fun, problem.x0, history=True, polish=polish).history
+        errors = np.abs(np.asarray(history.value) - problem.fstar) / (1 + abs(problem.fstar))
+        counts.append(np.where(errors <= gap, history.num_evals, np.inf).min())
+    return counts
+
+
+def savings() -> None:
+    finished, plain = evaluations_to(1e-8, True), evaluations_to(1e-8, False)
+    print(f"Median evaluations to 1e-8: {np.median(finished):.0f} with the finish, ", end="")
+    print(
+        f"{np.median(plain):.0f} without; median ratio {np.median(np.divide(finished, plain)):.2f}"
+    )
+
+
+def gradient_cost() -> None:
     rng = np.random.default_rng(0)
     random = rng.normal(size=(200, 50)), rng.normal(size=200)
     for name, loss, (design, response) in (
@@ -41,4 +61,6 @@ def main() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--evaluations", action="store_true")
+    (savings if parser.parse_args().evaluations else gradient_cost)()
