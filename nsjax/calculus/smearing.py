@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from nsjax.core import simplex_qp
 from nsjax.core.linear import inner, norm
-from nsjax.core.trees import tree_where
+from nsjax.core.trees import set_row, tree_where
 
 Oracle = Callable[[Array], tuple[Array, Array]]
 
@@ -105,9 +105,10 @@ def extend(hull: Hull, sample: Sample, centre: Array, radius: Array) -> Hull:
     place = lax.argmax(jnp.where(valid, jnp.where(in_use, -1, distances), jnp.inf), 0, jnp.int32)
     weights = jnp.where(jnp.any(weights > 0), weights, (rows == place).astype(weights.dtype))
     face = tree_where(changed, simplex_qp.face_at(weights / jnp.sum(weights), dimension), hull.face)
-    gradients, valid = hull.gradients.at[place].set(sample.gradient), valid | (rows == place)
+    gradients, valid = set_row(hull.gradients, place, sample.gradient), valid | (rows == place)
     shortest, face, _ = simplex_qp.solve(gradients, valid=valid, start=face)
-    points, spreads = hull.points.at[place].set(sample.x), hull.spreads.at[place].set(0)
+    points = set_row(hull.points, place, sample.x)
+    spreads = jnp.where(rows == place, 0, hull.spreads)
     return Hull(gradients, points, spreads, valid, face, shortest)
 
 

@@ -12,6 +12,7 @@ from nsjax.core import progress
 from nsjax.core.inputs import check_choice, check_count
 from nsjax.core.solution import History, Solution
 from nsjax.core.status import Status
+from nsjax.core.trees import set_row
 
 
 class State(Protocol):
@@ -125,4 +126,4 @@ def _record(history: History | None, state: State, index: Array) -> History | No
     if history is None:
         return None
     index = jnp.minimum(index, len(history.value) - 1)
-    return jax.tree.map(lambda rows, entry: rows.at[index].set(entry), history, _row(state))
+    return set_row(history, index, _row(state))

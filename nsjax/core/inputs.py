@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
+
 
 def is_traced(tree: Any) -> bool:
     """Whether some value in the tree is unknown until run time."""
@@ -46,6 +48,8 @@ def as_real(value: Any, name: str) -> Any:
 
 def as_point(x: Any, name: str = "x0") -> Any:
     """A pytree of float32 or float64 arrays with at least one entry."""
+    if isinstance(x, jax.Array) and x.dtype in _FLOATS and x.size and not x.weak_type:
+        return x  # the usual case, for which the rest would take longer than a small solve
     point = jax.tree.map(lambda leaf: as_real(leaf, name), x, is_leaf=is_number_list)
     leaves = jax.tree.leaves(point)
     if not any(leaf.size for leaf in leaves):

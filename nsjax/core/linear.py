@@ -1,13 +1,25 @@
-"""Products and norms for solver loops.
+"""Products, norms and factors for solver loops.
 
 They are written as sums, not `dot`: XLA can fuse those with their neighbours, which matters for
 small arrays, and a GPU does not lower their precision.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from nsjax.core.kernel import one_kernel
+from nsjax.core.trees import set_row
+
+T = TypeVar("T")
 
 _FUSE_BELOW = 256
+# Up to this order a matrix is handled row by row, so that the solve can stay one kernel.
+_BY_ROWS = 60
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -32,3 +44,50 @@ def vecmat(vector: Array, matrix: Array) -> Array:
     if matrix.size < _FUSE_BELOW:
         return jnp.sum(vector[:, None] * matrix, axis=0)
     return jnp.matmul(vector, matrix, precision=lax.Precision.HIGHEST)
+
+
+def over_rows(function: Callable[[Array], T], matrix: Array) -> T:
+    """`vmap(function)(matrix)`. Nothing in it may be differentiated."""
+    if len(matrix) > _BY_ROWS:
+        return jax.vmap(function)(matrix)
+    return one_kernel(lambda: lax.map(function, matrix))
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """`left @ right`."""
+    return over_rows(lambda row: vecmat(row, right), left)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The upper triangular U with U' U = matrix. It has NaN unless that is positive definite."""
+    size = len(matrix)
+    if size > _BY_ROWS:
+        return lax.linalg.cholesky(matrix, symmetrize_input=False).T
+
+    def next_row(i: Array, upper: Array) -> Array:
+        row = matrix[i] - vecmat(upper[:, i], upper)
+        return set_row(upper, i, jnp.where(jnp.arange(size) >= i, row, 0) / jnp.sqrt(row[i]))
+
+    return one_kernel(lambda: lax.fori_loop(0, size, next_row, jnp.zeros_like(matrix)))
+
+
+def cholesky_solve(upper: Array, vector: Array) -> Array:
+    """The x with U' U x = vector."""
+    size = len(vector)
+    if size > _BY_ROWS:
+        return cho_solve((upper.T, True), vector)
+
+    def forward(i: Array, rest: Array) -> Array:
+        entry = rest[i] / upper[i, i]
+        return jnp.where(jnp.arange(size) == i, entry, rest - entry * upper[i])
+
+    def solve() -> Array:
+        middle = lax.fori_loop(0, size, forward, vector)
+
+        def backward(count: Array, x: Array) -> Array:
+            i = size - 1 - count
+            return set_row(x, i, (middle[i] - inner(upper[i], x)) / upper[i, i])
+
+        return lax.fori_loop(0, size, backward, jnp.zeros_like(vector))
+
+    return one_kernel(solve)

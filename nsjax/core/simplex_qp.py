@@ -9,11 +9,13 @@ reflection. So a pass is a few matrix-vector products, and no Gram matrix square
 number.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from nsjax.core.kernel import one_kernel
 from nsjax.core.linear import inner, matvec, norm, vecmat
 
 
@@ -96,7 +98,8 @@ def solve(
         ray=jnp.zeros(size, bool),
         passes=jnp.int32(0),
     )
-    return lax.while_loop(unfinished, lambda s: _pass(vectors, offsets, lengths, s), first).result
+    advance = functools.partial(_pass, vectors, offsets, lengths)
+    return one_kernel(lambda: lax.while_loop(unfinished, advance, first).result)
 
 
 def release(face: Face, index: Array) -> Face:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -31,21 +31,17 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and other.wrapped is self.wrapped
 
 
-class _Static(NamedTuple):
-    kind: type  # keeps 1 and True apart
-    value: Any
-
-
-def _freeze(leaf: Any) -> _Static:
+def _freeze(leaf: Any) -> tuple[type, Any]:
+    """A hashable stand-in. The type keeps 1 and True apart."""
     try:
         hash(leaf)
     except TypeError:
-        return _Static(_ByIdentity, _ByIdentity(leaf))
-    return _Static(type(leaf), leaf)
+        return _ByIdentity, _ByIdentity(leaf)
+    return type(leaf), leaf
 
 
-def _thaw(leaf: _Static) -> Any:
-    return leaf.value.wrapped if leaf.kind is _ByIdentity else leaf.value
+def _thaw(kind: type, value: Any) -> Any:
+    return value.wrapped if kind is _ByIdentity else value
 
 
 def staged(function: Callable[P, R]) -> Callable[P, R]:
@@ -55,10 +51,10 @@ def staged(function: Callable[P, R]) -> Callable[P, R]:
     reuse the executable, while an int can still serve as a shape or an exponent.
     """
 
-    def call(structure: Any, static: tuple[_Static | None, ...], arrays: list[Any]) -> R:
+    def call(structure: Any, static: tuple[Any, ...], arrays: list[Any]) -> R:
         remaining = iter(arrays)
         args, kwargs = structure.unflatten(
-            next(remaining) if leaf is None else _thaw(leaf) for leaf in static
+            next(remaining) if leaf is None else _thaw(*leaf) for leaf in static
         )
         return function(*args, **kwargs)
 

@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from nsjax.core.fusion import once
+
 T = TypeVar("T")
 
 
 def tree_where(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """Choose between two trees of the same structure, leaf by leaf."""
+    condition = once(jnp.asarray(condition))
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
@@ -28,6 +31,11 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
         lambda carry: (jnp.bool_(False), update(carry[1])),
         (condition, state),
     )[1]
+
+
+def set_row(rows: T, index: ArrayLike, row: Any) -> T:
+    """Replace one row of each leaf. Unlike `.at[index].set` this is no scatter."""
+    return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), rows, row)
 
 
 def coarsest_eps(tree: Any) -> float:

@@ -1,6 +1,6 @@
 """A bundle of fixed size: linearisations of the objective and of the constraint."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from nsjax.core import simplex_qp
 from nsjax.core.linear import inner, norm
-from nsjax.core.trees import when
+from nsjax.core.trees import set_row, when
 from nsjax.multivariate import stopping
 from nsjax.multivariate.problem import Point
 
@@ -103,10 +103,9 @@ def _deviation(cut: Cut, centre: Point) -> tuple[Array, Array]:
 def empty(size: int, x: Array) -> Cuts:
     """A bundle without cuts. The first one added takes all the weight."""
     vectors, numbers = jnp.zeros((size, len(x)), x.dtype), jnp.zeros(size, x.dtype)
+    first = jnp.eye(1, size, dtype=x.dtype)[0]
     rows = Cut(vectors, vectors, vectors, numbers, numbers, numbers)
-    return Cuts(
-        rows, jnp.full(size, -1, jnp.int32), simplex_qp.face_at(numbers.at[0].set(1), len(x))
-    )
+    return Cuts(rows, jnp.full(size, -1, jnp.int32), simplex_qp.face_at(first, len(x)))
 
 
 def cleared(condition: Array, cuts: Cuts) -> Cuts:
@@ -133,15 +132,11 @@ def add(cuts: Cuts, cut: Cut, centre: Point) -> Cuts:
     idle = jnp.where(vacant, -1, jnp.where(_in_use(cuts), 0, cuts.idle + 1))
     rank = jnp.where(vacant, jnp.iinfo(jnp.int32).max, idle)
     place = lax.argmax(rank, 0, jnp.int32)
-    return Cuts(_write(cuts.rows, place, cut), _write(idle, place, jnp.int32(0)), cuts.face)
+    return Cuts(set_row(cuts.rows, place, cut), set_row(idle, place, jnp.int32(0)), cuts.face)
 
 
 def _in_use(cuts: Cuts) -> Array:
     return (cuts.idle >= 0) & (cuts.face.active | (cuts.face.weights > 0))
-
-
-def _write(rows: Any, place: Array, row: Any) -> Any:
-    return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, place, 0), rows, row)
 
 
 def _merge_lightest(cuts: Cuts, centre: Point) -> Cuts:
@@ -158,5 +153,6 @@ def _merge_lightest(cuts: Cuts, centre: Point) -> Cuts:
     )
     merged = jax.tree.map(lambda rows: inner(rows.T, mix), moved)._replace(anchor=anchor)
     face = lax.fori_loop(0, 2, lambda i, face: simplex_qp.release(face, pair[i]), cuts.face)
-    face = face._replace(weights=weights.at[pair[0]].set(total).at[pair[1]].set(0))
-    return Cuts(_write(cuts.rows, pair[0], merged), cuts.idle.at[pair[1]].set(-1), face)
+    weights, idle = set_row((weights, cuts.idle), pair[1], (jnp.zeros_like(total), jnp.int32(-1)))
+    rows, weights = set_row((cuts.rows, weights), pair[0], (merged, total))
+    return Cuts(rows, idle, face._replace(weights=weights))

@@ -23,6 +23,8 @@ from nsjax.multivariate.solve import solve
 
 Function = Callable[..., Any]
 
+_CONSTRAINED, _UNCONSTRAINED = Bundle(), QuasiNewton()
+
 
 def minimize(
     fun: Function,
@@ -77,7 +79,7 @@ def minimize(
     constraints = _as_functions(constraints, "constraints")
     equalities = _as_functions(equalities, "equalities")
     if method is None:
-        method = Bundle() if constraints else QuasiNewton()
+        method = _CONSTRAINED if constraints else _UNCONSTRAINED
     _check_method(method)
     if tol is not None:
         check_range("tol", tol)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.core.driver import Controls, map_points, run
+from nsjax.core.kernel import one_kernel
 from nsjax.core.solution import Solution
 from nsjax.multivariate.active.polish import Polisher
 from nsjax.multivariate.active.system import System
@@ -25,6 +26,12 @@ def solve(
 
     `problem` is `make_problem` of the model's objective. Nothing here can be differentiated.
     """
+    return one_kernel(lambda: _solve(model, method, problem, x, controls, polish))
+
+
+def _solve(
+    model: Model, method: Method, problem: Problem, x: Array, controls: Controls, polish: bool
+) -> tuple[Solution, Array]:
     kept = model.constraints if isinstance(method, Bundle) else None
     constrained = any(part is not None for part in model[1:])
     state: Any

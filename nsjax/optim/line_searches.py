@@ -11,6 +11,7 @@ from jax import Array, lax
 from nsjax.calculus.program import trace_objective
 from nsjax.core import driver
 from nsjax.core.inputs import as_point, check_method, check_range
+from nsjax.core.kernel import one_kernel
 from nsjax.core.linear import inner, norm
 from nsjax.core.staging import staged
 from nsjax.core.status import Status, first_status
@@ -161,7 +162,7 @@ def _update(
     value_fn: Any,
     extra: dict[str, Any],
 ) -> tuple[Any, LineSearchState]:
-    params, updates = lax.stop_gradient((params, updates))
+    params, updates, constants = lax.stop_gradient((params, updates, constants))
     x, unravel = ravel(params)
     proposed = ravel(updates)[0].astype(x.dtype)
     constants = tuple(jnp.asarray(constant, x.dtype) for constant in constants)
@@ -186,7 +187,7 @@ def _update(
 
     failed = _Found(jnp.zeros_like(start.value), start, jnp.int32(Status.NON_FINITE), jnp.int32(1))
     first = _Turn(failed, proposed, start.gradient, jnp.int32(0))
-    found, direction, _, _ = lax.while_loop(blocked, turn, first)
+    found, direction, _, _ = one_kernel(lambda: lax.while_loop(blocked, turn, first))
     end = tree_where(found.step > 0, found.point, start)
     value, grad = tree_where(usable, (end.value, unravel(end.gradient)), nothing_stored(params))
     return unravel(jnp.where(found.step > 0, found.step * direction, 0)), state._replace(

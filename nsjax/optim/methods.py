@@ -9,6 +9,7 @@ import optax
 from jax import Array, lax
 
 from nsjax.core.inputs import as_point, check_range
+from nsjax.core.kernel import one_kernel
 from nsjax.core.staging import staged
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import ravel, tree_where, when
@@ -138,7 +139,7 @@ def _update(
     value_fn: Any,
     extra: dict[str, Any],
 ) -> tuple[Any, MethodState]:
-    params, tol = lax.stop_gradient((params, tol))
+    params, state, tol = lax.stop_gradient((params, state, tol))
     x, unravel = ravel(params)
     problem = make_problem(method, flat_loss(value_fn, params, extra, has_aux), params, tol)
     old = jax.tree.unflatten(jax.tree.structure(_blank(method, params)), state.model)
@@ -150,10 +151,13 @@ def _update(
     known = (jnp.max(jnp.abs(x - old.point.x)) <= state.slack) & (
         jnp.abs(now - old.point.value) <= noise
     )
-    new = when(usable & ~(known & (old.num_evals > 0)), lambda _: method.init(problem, x), old)
-    stepping = usable & (new.status == Status.RUNNING)
-    new = when(stepping, lambda inner: method.step(problem, inner), new)
 
+    def advance() -> tuple[Any, Array]:
+        new = when(usable & ~(known & (old.num_evals > 0)), lambda _: method.init(problem, x), old)
+        stepping = usable & (new.status == Status.RUNNING)
+        return when(stepping, lambda inner: method.step(problem, inner), new), stepping
+
+    new, stepping = one_kernel(advance)
     point = new.point
     slack = 2 * problem.eps * jnp.max(jnp.abs(x) + jnp.abs(point.x))
     value, grad = tree_where(usable, (point.value, unravel(point.gradient)), nothing_stored(params))

@@ -11,7 +11,7 @@ from nsjax.calculus.program import trace_objective
 from nsjax.core import simplex_qp
 from nsjax.core.driver import Controls
 from nsjax.core.inputs import check_choice, check_count, check_range
-from nsjax.core.linear import inner, matvec, norm, vecmat
+from nsjax.core.linear import cholesky, cholesky_solve, inner, matvec, norm, vecmat
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
 from nsjax.multivariate import metric, stopping
@@ -312,7 +312,7 @@ def _newton_direction(state: CurveState) -> Array:
     floor = jnp.finfo(here.x.dtype).eps ** 0.75 / state.step
     damping = jnp.maximum(norm(here.gradient) / state.radius, floor)
     matrix = here.hessian + damping * jnp.eye(len(here.x), dtype=here.x.dtype)
-    newton = -jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), here.gradient)
+    newton = -cholesky_solve(cholesky(matrix), here.gradient)
     return jnp.where(jnp.all(jnp.isfinite(newton)), newton, -state.step * here.gradient)
 
 

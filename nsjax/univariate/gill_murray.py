@@ -33,7 +33,6 @@ class SearchState(NamedTuple):
 
     Attributes:
         bracket: The interval of uncertainty.
-        trial: The next point to evaluate.
         scale: The size of the first values, which hints at cancellation in later ones.
         stationarity: The distance within which a minimum is bracketed, relative as `tol` is.
         num_evals: Evaluations.
@@ -41,7 +40,6 @@ class SearchState(NamedTuple):
     """
 
     bracket: Bracket
-    trial: Array
     scale: Array
     stationarity: Array
     num_evals: Array
@@ -91,8 +89,7 @@ class Safeguarded:
         endless = jnp.full_like(lower, jnp.inf)
         scale = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0))
         bracket = Bracket(a, b, x, w, v, endless, endless)
-        state = SearchState(bracket, lower, scale, endless, jnp.int32(3), first_status())
-        state = self.advance(task, state, self.propose(task, bracket))
+        state = _tested(task, SearchState(bracket, scale, endless, jnp.int32(3), first_status()))
         ordered = jnp.isfinite(lower) & jnp.isfinite(upper) & (lower <= upper)
         status = first_status(
             (~ordered, Status.INVALID_INPUT),
@@ -103,11 +100,24 @@ class Safeguarded:
         return state._replace(status=status)
 
     def step(self, task: Task, state: SearchState) -> SearchState:
-        """Evaluate the trial point, and choose the next."""
-        state = self.enter(state, task.line.evaluate(state.trial, jnp.ones_like(state.trial)))
-        return self.advance(task, state, self.propose(task, state.bracket))
+        """Choose a point and evaluate it."""
+        state, trial = self.choose(task, state, self.propose(task, state.bracket))
+        return self.enter(task, state, task.line.evaluate(trial, jnp.ones_like(trial)))
 
-    def enter(self, state: SearchState, u: Sample) -> SearchState:
+    def choose(
+        self, task: Task, state: SearchState, proposal: Proposal
+    ) -> tuple[SearchState, Array]:
+        """Apply the safeguards to the proposal, which gives the point to evaluate."""
+        x, eps = state.x, float(jnp.finfo(state.x.dtype).eps)
+        tol = task.tol(x)
+        if not self.derivatives:
+            # Values tell points apart far more finely at a kink than at a smooth minimum.
+            fine = eps**0.3 * tol + 4 * eps * jnp.abs(x)
+            tol = jnp.where(proposal.at_kink & (jnp.abs(proposal.t - x) > fine), fine, tol)
+        bracket, trial = brackets.safeguard(state.bracket, proposal.t, tol)
+        return state._replace(bracket=bracket), trial
+
+    def enter(self, task: Task, state: SearchState, u: Sample) -> SearchState:
         """Narrow the bracket with a new sample."""
         old, eps = state.bracket, jnp.finfo(u.t.dtype).eps
         close = jnp.abs(u.t - old.x.t) <= 8 * eps**0.5 * jnp.maximum(jnp.abs(u.t), 1)
@@ -121,32 +131,24 @@ class Safeguarded:
         if self.derivatives:
             flat = flat & (u.total.slope == 0)
         status = first_status((bottomless, Status.UNBOUNDED), (flat, Status.SUCCESS))
-        return state._replace(bracket=new, num_evals=state.num_evals + 1, status=status)
+        state = state._replace(bracket=new, num_evals=state.num_evals + 1, status=status)
+        return _tested(task, state)
 
-    def advance(self, task: Task, state: SearchState, proposal: Proposal) -> SearchState:
-        """Apply the safeguards to the proposal, and the stopping test of 3.1.2."""
-        a, b, x = state.bracket[:3]
-        tol, eps = task.tol(x.t), float(jnp.finfo(x.t.dtype).eps)
-        # Values tell points apart far more finely at a kink than at a smooth minimum.
-        fine = eps**0.3 * tol + 4 * eps * jnp.abs(x.t)
-        refines = proposal.at_kink & (jnp.abs(proposal.t - x.t) > fine) & (not self.derivatives)
-        bracket, trial = brackets.safeguard(
-            state.bracket, proposal.t, jnp.where(refines, fine, tol)
-        )
-        narrow = bracket.radius <= 2 * tol
-        # An end that is NaN or infinite shows that the domain stops there, not that f rises.
-        walled = jnp.isinf(a.total.value) | jnp.isinf(b.total.value)
-        status = first_status(
-            (state.status != Status.RUNNING, state.status),
-            (narrow & walled, Status.NON_FINITE),
-            (narrow, Status.SUCCESS),
-        )
-        stationarity = jnp.where(
-            state.status == Status.SUCCESS, 0, task.relative * bracket.radius / (2 * tol)
-        )
-        return state._replace(
-            bracket=bracket, trial=trial, stationarity=stationarity, status=status
-        )
+
+def _tested(task: Task, state: SearchState) -> SearchState:
+    """The stopping test of 3.1.2."""
+    bracket, tol = state.bracket, task.tol(state.x)
+    narrow = bracket.radius <= 2 * tol
+    # An end that is NaN or infinite shows that the domain stops there, not that f rises.
+    walled = jnp.isinf(bracket.a.total.value) | jnp.isinf(bracket.b.total.value)
+    status = first_status(
+        (state.status != Status.RUNNING, state.status),
+        (narrow & walled, Status.NON_FINITE),
+        (narrow, Status.SUCCESS),
+    )
+    measure = task.relative * bracket.radius / (2 * tol)
+    measure = jnp.where(state.status == Status.SUCCESS, 0, measure)
+    return state._replace(stationarity=measure, status=status)
 
 
 @dataclasses.dataclass(frozen=True)

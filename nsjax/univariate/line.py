@@ -12,6 +12,7 @@ from jax import Array
 from nsjax.calculus.derivatives import jvp
 from nsjax.calculus.pieces import Fork, Pieces, Weights, pieces_at, weights_of
 from nsjax.calculus.program import Program
+from nsjax.core.fusion import once
 
 
 class Jet(NamedTuple):
@@ -102,7 +103,7 @@ class Line:
             broken = broken | jnp.isnan(total.slope)
         total = total._replace(value=jnp.where(broken, jnp.inf, total.value))
         jump = each(lambda a, b: weighted(self.weights.forks, a - b), high, low)
-        return Sample(t, total, size, switch, jump, on, jets.peaks, top)
+        return Sample(t, *once((total, size, switch, jump, on, jets.peaks, top)))
 
 
 def _top(peak: Jet, side: Array) -> Array:

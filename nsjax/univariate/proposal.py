@@ -19,7 +19,7 @@ from nsjax.univariate.bracket import Bracket, noise_of
 from nsjax.univariate.line import Jet, Sample, each, pick, weighted
 
 # Up to this many kinks, comparing all pairs is quicker than sorting.
-_FEW = 8
+_FEW = 32
 
 
 class Proposal(NamedTuple):

@@ -1,6 +1,7 @@
 """The entry points for minimising on an interval and along a ray."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,10 +20,10 @@ from nsjax.core.inputs import (
     check_range,
     is_traced,
 )
+from nsjax.core.kernel import one_kernel
 from nsjax.core.solution import Solution
 from nsjax.core.staging import staged
 from nsjax.univariate import implicit
-from nsjax.univariate.bracket import Bracket
 from nsjax.univariate.gill_murray import GillMurray, Safeguarded, Task
 from nsjax.univariate.murray_overton import MurrayOverton
 from nsjax.univariate.steplength import Steplength
@@ -153,8 +154,7 @@ def _task(method: Safeguarded, program: Program, length: Array, tol: Any) -> Tas
         tol = max(1e-12, 2 * eps) if method.derivatives else eps**0.5 / 4
     relative = jnp.maximum(jnp.asarray(tol, length.dtype), eps)
     absolute = jnp.maximum(relative * length, float(info.tiny) / eps)
-    line = method.read(lax.stop_gradient(program), lax.stop_gradient(length))
-    return Task(line, *lax.stop_gradient((relative, absolute)))
+    return Task(method.read(program, length), relative, absolute)
 
 
 @staged
@@ -168,20 +168,24 @@ def _on_interval(
     controls: Controls,
 ) -> Solution:
     program = trace_objective(lambda x: fun(x, *args), lower)
-    task = _task(method, program, jnp.minimum(upper - lower, 1), tol)
-    start = method.init(task, *lax.stop_gradient((lower, upper)))
-    solution, state = run(lambda state: method.step(task, state), start, controls, _DEFAULT_STEPS)
-    return _differentiable(program, lower, upper, solution, state.bracket, task.tol(solution.x))
+    frozen, ends, tol = lax.stop_gradient((program, (lower, upper), tol))
+
+    def search() -> tuple[Solution, Array, Array | None]:
+        task = _task(method, frozen, jnp.minimum(ends[1] - ends[0], 1), tol)
+        step = functools.partial(method.step, task)
+        solution, state = run(step, method.init(task, *ends), controls, _DEFAULT_STEPS)
+        error = jnp.minimum(state.bracket.radius, 2 * task.tol(solution.x))
+        return solution, error, state.bracket.x.total.slope
+
+    return _differentiable(program, lower, upper, *one_kernel(search))
 
 
 def _differentiable(
-    program: Program, lower: Array, upper: Array, solution: Solution, bracket: Bracket, tol: Array
+    program: Program, lower: Array, upper: Array, solution: Solution, error: Array, slope: Any
 ) -> Solution:
     """Attach the derivatives: those of an extremum, or of the end that holds the solution."""
-    x, slope = solution.x, bracket.x.total.slope
-    inside = implicit.attach(
-        implicit.extremum_rule, program, solution, jnp.minimum(bracket.radius, 2 * tol)
-    )
+    x = solution.x
+    inside = implicit.attach(implicit.extremum_rule, program, solution, error)
     held = solution.success if slope is None else solution.success & (slope != 0)
     at_lower, at_upper = held & (x == lower), held & (x == upper)
     end = jnp.where(at_lower, lower, jnp.where(at_upper, upper, x))
@@ -209,10 +213,15 @@ def search_ray(
     method: Safeguarded, program: Program, eta: Array, first: Array, tol: Any, controls: Controls
 ) -> Solution:
     """`line_search` for a program of the step length."""
-    # The step may be far shorter than the first trial, so the tolerance is almost all relative.
-    task = _task(method, program, float(jnp.finfo(first.dtype).eps) * first, tol)
-    search = Steplength(method, task, eta, first)
-    return run(search.step, search.init(), controls, _DEFAULT_STEPS)[0]
+    program, eta, first, tol = lax.stop_gradient((program, eta, first, tol))
+
+    def solve() -> Solution:
+        # The step may be far shorter than the first trial, so the tolerance is almost all relative.
+        task = _task(method, program, float(jnp.finfo(first.dtype).eps) * first, tol)
+        search = Steplength(method, task, eta, first)
+        return run(search.step, search.init(), controls, _DEFAULT_STEPS)[0]
+
+    return one_kernel(solve)
 
 
 @staged
@@ -228,7 +237,7 @@ def _on_ray(
     controls: Controls,
 ) -> Solution:
     dtype = max((leaf.dtype for leaf in jax.tree.leaves(x)), key=lambda dtype: dtype.itemsize)
-    eta, first = lax.stop_gradient((eta.astype(dtype), initial_step.astype(dtype)))
+    eta, first = eta.astype(dtype), initial_step.astype(dtype)
 
     def along(t: Array) -> Any:
         def moved(x: Array, d: Array) -> Array:

@@ -16,9 +16,10 @@ _SUFFICIENT_DECREASE = 1e-4  # mu
 
 
 class StepState(NamedTuple):
-    """The search, the start with its slope, and whether the step is being halved for (4.1)."""
+    """The search, its next point, the start with its slope, and whether (4.1) is halving."""
 
     search: SearchState
+    trial: Array
     start: Sample
     slope: Array
     halving: Array
@@ -73,16 +74,16 @@ class Steplength:
             (slope >= 0, Status.NOT_DESCENT),
         )
         scale = jnp.abs(start.total.value)
-        search = SearchState(bracket, self.first, scale, one, jnp.int32(num_evals), status)
-        return StepState(search, start, slope, jnp.bool_(False))
+        search = SearchState(bracket, scale, one, jnp.int32(num_evals), status)
+        return StepState(search, self.first, start, slope, jnp.bool_(False))
 
     def step(self, state: StepState) -> StepState:
         """One evaluation: a step of the search, or a halving."""
         start, task = state.start, self.task
-        u = task.line.evaluate(state.search.trial, jnp.ones_like(self.first))
-        search = self.method.enter(state.search, u)
+        u = task.line.evaluate(state.trial, jnp.ones_like(self.first))
+        search = self.method.enter(task, state.search, u)
         proposal = self.method.propose(task, search.bracket)
-        search = self.method.advance(task, search, proposal)
+        search, trial = self.method.choose(task, search, proposal)
 
         a, x = search.bracket.a, search.bracket.x
         slope = x.total.slope
@@ -109,10 +110,9 @@ class Steplength:
         kept = tree_where(state.halving, state.search.bracket, search.bracket)
         search = search._replace(
             bracket=kept._replace(x=tree_where(ended & sufficient, x, kept.x)),
-            trial=jnp.where(ended, x.t / 2, search.trial),
             stationarity=jnp.where(
                 state.halving, state.stationarity, jnp.fmin(measure, search.stationarity)
             ),
             status=status,
         )
-        return state._replace(search=search, halving=ended)
+        return state._replace(search=search, trial=jnp.where(ended, x.t / 2, trial), halving=ended)

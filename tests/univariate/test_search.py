@@ -61,6 +61,11 @@ class TestFourAlgorithms:
         )
         assert_superlinear(found, table.MINIMIZERS[case], method)
 
+    def test_a_median_of_enough_points_to_be_sorted(self, method):
+        centres = np.random.default_rng(0).exponential(size=101).round(1)
+        found = search(method, summed, (-1.0, 9.0), centres, np.ones(101), 0.0)
+        assert found.success and found.x == pytest.approx(np.median(centres), abs=1e-10)
+
     def test_order_for_a_maximum(self, method):
         slopes, heights = np.resize([-2.0, 1, 3], 9), np.resize([0.0, -1, -9], 9)
         kink = brentq(lambda x: (np.exp(x + 2) - np.exp(x - 1)) / 99 - 3 * x + 1, 0, 1, xtol=1e-15)

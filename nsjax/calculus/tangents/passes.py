@@ -15,9 +15,10 @@ from nsjax.calculus import primitives
 from nsjax.calculus.program import Program
 from nsjax.calculus.tangents.dual import Dual, is_inexact
 from nsjax.calculus.tangents.forks import follow
-from nsjax.calculus.tangents.reading import Decision, Reading, any_of
+from nsjax.calculus.tangents.reading import Decision, Reading
 from nsjax.calculus.tangents.survey import names_in, product_cost, survey
 from nsjax.calculus.tangents.table import apply_rule
+from nsjax.core.fusion import any_of
 from nsjax.core.inputs import is_traced
 
 # A probe up to this size is a constant of the program. A larger one is computed as it is needed.
@@ -60,13 +61,17 @@ def along(program: Program, leaves: Sequence[Any], direction: Sequence[Any]) -> 
 
 
 def freeze(
-    program: Program, leaves: Sequence[Any], direction: Sequence[Any] | None = None
+    program: Program,
+    leaves: Sequence[Any],
+    direction: Sequence[Any] | None = None,
+    pinned: bool = True,
 ) -> Callable[[Sequence[Any]], list[Any]]:
     """The program on the smooth branch that a direction enters from `leaves`; by default the probe.
 
     The result maps `leaves`, and no other point, to the flat outputs. JAX may differentiate it.
+    `pinned` is that of `Reading`.
     """
-    reading = Reading(apply_rule, survey(program.jaxpr), probing=True)
+    reading = Reading(apply_rule, survey(program.jaxpr), probing=True, pinned=pinned)
 
     def run(reading: Reading, leaves: Sequence[Any]) -> list[Any]:
         heading = probe(leaves) if direction is None else lax.stop_gradient(list(direction))

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from nsjax.calculus.tangents.dual import Dual, Germ, lift
 from nsjax.calculus.tangents.survey import Survey
 from nsjax.calculus.walker import Domain
+from nsjax.core.fusion import once
 from nsjax.core.inputs import is_traced
 
 
@@ -35,6 +35,7 @@ class Reading(Domain):
         rules: Applies the rule table.
         survey: Facts about the program.
         probing: Whether the tangents serve only to choose branches, and so carry no derivative.
+        pinned: Whether a probe's choices are stored, so that XLA cannot compute one twice.
         in_limit: Whether a comparison or a rounding gives its limit along the direction, or
             else its result at the point.
         germs_cross: Whether germs are kept between the turns of a loop, or out of a branch.
@@ -50,6 +51,7 @@ class Reading(Domain):
     rules: Rule
     survey: Survey
     probing: bool
+    pinned: bool = True
     in_limit: bool = True
     germs_cross: bool = False
     jumped: bool = False
@@ -94,30 +96,8 @@ class Reading(Domain):
             return next(self.replay)
         if self.record is not None:
             self.record.append(Decision(choice, *untied()))
-        elif self.probing and choice.dtype.itemsize == 1 and is_traced(choice):
-            return _pinned(choice)
+        elif self.probing and self.pinned and choice.dtype.itemsize == 1 and is_traced(choice):
+            # Were the comparison repeated with other fused multiply-adds, then within rounding of
+            # a tie one entry of a gradient could come from each branch.
+            return once(choice)
         return choice
-
-
-def any_of(masks: Array) -> Array:
-    """The bitwise or along the first axis, as one kernel that XLA fuses into no later one.
-
-    A reduction of a single array would be split into several kernels.
-    """
-    empty = np.zeros((), masks.dtype)
-    first, second = lax.reduce((masks, masks), (empty, empty), _either, (0,))
-    return first | second
-
-
-def _either(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-    return a[0] | b[0], a[1] | b[1]
-
-
-def _pinned(choice: Array) -> Array:
-    """Compute a choice once.
-
-    XLA would repeat the comparison wherever it is used, with different fused multiply-adds. Within
-    rounding of a tie, one entry of a gradient could then come from each branch. The barrier alone
-    does not prevent this on the CPU in JAX 0.10.
-    """
-    return lax.optimization_barrier(any_of(lax.broadcast(choice, (2,))))

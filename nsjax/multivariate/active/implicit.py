@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.calculus.tangents.passes import probe
-from nsjax.core.linear import matvec, norm, vecmat
+from nsjax.core.linear import matvec, norm, over_rows, vecmat
 from nsjax.core.rules import nan_unless
 from nsjax.core.solution import Solution
 from nsjax.core.trees import ravel
@@ -103,8 +103,11 @@ def response(
     system = System(model, x)
     found = newton.finish(system, problem, x, variation, newton.reach(x, problem.tol), False)
     face = _examine(system, found, variation)[0]
-    column = jax.vmap(lambda force: _solve(face, (force, jnp.zeros_like(face.sizes)))[0])
-    return found, column(jnp.eye(len(x), dtype=x.dtype))
+
+    def column(force: Array) -> Array:
+        return _solve(face, (force, jnp.zeros_like(face.sizes)))[0]
+
+    return found, over_rows(column, jnp.eye(len(x), dtype=x.dtype))
 
 
 def _examine(system: System, found: newton.Finish, variation: Array) -> tuple[_Face, Array, Array]:

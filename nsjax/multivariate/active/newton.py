@@ -10,9 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
-from nsjax.core.linear import inner, matvec, norm, vecmat
+from nsjax.core.linear import cholesky, cholesky_solve, inner, matmul, matvec, vecmat
 from nsjax.multivariate import stopping
 from nsjax.multivariate.active.system import Linearisation, System
 from nsjax.multivariate.problem import Point, Problem
@@ -39,14 +38,14 @@ class Ties(NamedTuple):
 class Factor(NamedTuple):
     """The tied system, with the Cholesky factor of H + normals' diag(penalties) normals."""
 
-    cholesky: Array
+    upper: Array
     normals: Array
     penalties: Array
 
     def solve(self, gradient: Array, gaps: Array) -> tuple[Array, Array]:
         """The step and the change of multipliers that nearly cancel a gradient and the gaps."""
         pushed = gradient + vecmat(self.penalties * gaps, self.normals)
-        step = -cho_solve((self.cholesky, True), pushed)
+        step = -cholesky_solve(self.upper, pushed)
         return step, self.penalties * (gaps + matvec(self.normals, step))
 
 
@@ -75,7 +74,7 @@ def ties_at(system: System, x: Array, local: Linearisation, active: Array, weigh
     leaders = system.leaders(active, weights)
     normals = local.jacobian - local.jacobian[leaders]
     gaps = local.terms.options - local.terms.options[leaders]
-    sizes = norm(normals * stopping.lengths(x)[None])
+    sizes = jnp.sqrt(matvec(normals**2, stopping.lengths(x) ** 2))
     return Ties(leaders, jnp.where(jnp.isfinite(gaps), gaps, -jnp.inf), normals, sizes)
 
 
@@ -85,10 +84,9 @@ def factorise(x: Array, hessian: Array, ties: Ties, tied: Array, scale: Array) -
     scale = jnp.maximum(scale, jnp.max(jnp.abs(jnp.diag(hessian)) * squares))
     penalties = jnp.where(tied & (ties.sizes > 0), eps**-0.5 * scale / ties.sizes**2, 0)
     weighted = ties.normals.T * penalties[None]
-    matrix = hessian + jnp.matmul(weighted, ties.normals, precision=lax.Precision.HIGHEST)
+    matrix = hessian + matmul(weighted, ties.normals)
     damping = 8 * eps * (jnp.abs(jnp.diag(matrix)) + scale / squares)
-    cholesky = lax.linalg.cholesky(matrix + jnp.diag(damping), symmetrize_input=False)
-    return Factor(cholesky, ties.normals, penalties)
+    return Factor(cholesky(matrix + jnp.diag(damping)), ties.normals, penalties)
 
 
 def reach(x: Array, doubt: Array) -> Array:
@@ -214,16 +212,14 @@ def _land(system: System, x: Array, active: Array) -> Array:
 
 def _restore(system: System, x: Array, factor: Factor, margins: Array) -> tuple[Array, Array]:
     """Step back across curved constraints, evaluating only them. Also says whether that worked."""
-    rows = np.flatnonzero(system.is_limit & ~system.is_equality)
+    is_row = system.is_limit & ~system.is_equality
+    rows = np.flatnonzero(is_row)
 
     def correct(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, _, count = carry
         excess = system.limits(x)[0]
-        gaps = (
-            jnp.zeros_like(margins)
-            .at[rows]
-            .set(jnp.where(excess > 0, 2 * excess + margins[rows], 0))
-        )
+        gaps = jnp.where(excess > 0, 2 * excess + margins[rows], 0)
+        gaps = jnp.where(is_row, gaps[np.cumsum(is_row) - 1], 0)
         inside = jnp.all(excess <= 0)
         corrected = system.model.project(x + factor.solve(jnp.zeros_like(x), gaps)[0])
         return jnp.where(inside, x, corrected), inside, count + 1

@@ -20,6 +20,7 @@ from nsjax.calculus import primitives
 from nsjax.calculus.derivatives import clarke
 from nsjax.calculus.pieces import pieces_at, weights_of
 from nsjax.calculus.tangents.survey import equations, names_in
+from nsjax.core.linear import over_rows
 from nsjax.multivariate.model import Model
 
 
@@ -152,7 +153,9 @@ class System:
                 gradient, (terms, used) = jax.grad(self.lagrangian, has_aux=True)(x, choose)
                 return (gradient, terms.options), (gradient, terms, used)
 
-            (hessian, jacobian), (gradient, terms, used) = jax.jacfwd(first_order, has_aux=True)(x)
+            _, push, (gradient, terms, used) = jax.linearize(first_order, x, has_aux=True)
+            rows = over_rows(push, jnp.eye(len(x), dtype=x.dtype))
+            hessian, jacobian = (matrix.T for matrix in rows)
             jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
             return Linearisation(terms, jacobian, used, gradient, hessian)
 

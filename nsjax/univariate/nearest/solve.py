@@ -21,6 +21,7 @@ from nsjax.core.inputs import (
     check_range,
     is_traced,
 )
+from nsjax.core.kernel import one_kernel
 from nsjax.core.solution import Solution
 from nsjax.core.staging import staged
 from nsjax.core.status import Status
@@ -230,6 +231,16 @@ def _course(target: Program, x0: Array, args: Any, options: _Options, continuous
     return Course(bounds, x0, direction, limit, radius, growth, number(options.tol, 0))
 
 
+def _run(search: Any, controls: driver.Controls, field: str) -> tuple[Solution, Any]:
+    """The solution, and one field of the last state."""
+
+    def solve() -> tuple[Solution, Any]:
+        solution, state = driver.run(search.step, search.init(), controls, _DEFAULT_STEPS)
+        return solution, getattr(state, field)
+
+    return one_kernel(solve)
+
+
 @staged
 def _nearest_root(
     fun: Callable[..., Any], x0: Array, args: Any, options: _Options, controls: driver.Controls
@@ -237,8 +248,7 @@ def _nearest_root(
     program = trace_objective(lambda x: fun(x, *args), x0)
     frozen = lax.stop_gradient(program)
     search = RootSearch(frozen, _course(frozen, x0, args, options, continuous=True))
-    solution, state = driver.run(search.step, search.init(), controls, _DEFAULT_STEPS)
-    return implicit.attach(implicit.root_rule, program, solution, state.noise)
+    return implicit.attach(implicit.root_rule, program, *_run(search, controls, "noise"))
 
 
 @staged
@@ -258,11 +268,10 @@ def _nearest_extremum(
         gradient = trace(lambda x: jax.jvp(frozen, (x,), (jnp.ones_like(x),))[1], x0)
     course = _course(gradient, x0, args, options, continuous=False)
     search = ExtremumSearch(frozen, gradient, course, kind)
-    solution, state = driver.run(search.step, search.init(), controls, _DEFAULT_STEPS)
+    solution, bracket = _run(search, controls, "bracket")
     if _is_readable(options):
-        solution = _refuse_pole(frozen, solution, state.bracket)
-    error = state.bracket.hi - state.bracket.lo
-    return implicit.attach(implicit.extremum_rule, program, solution, error)
+        solution = _refuse_pole(frozen, solution, bracket)
+    return implicit.attach(implicit.extremum_rule, program, solution, bracket.hi - bracket.lo)
 
 
 def _refuse_pole(program: Program, solution: Solution, bracket: ia.Interval) -> Solution:
