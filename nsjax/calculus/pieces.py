@@ -30,6 +30,9 @@ _ELEMENTWISE = primitives.SMOOTH_ELEMENTWISE | primitives.ROOTS | {"convert_elem
 _REARRANGING = frozenset(
     {"broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack"}
 )
+_INCREASING = frozenset(
+    {"asinh", "atan", "erf", "exp", "expm1", "log1p", "logistic", "sinh", "tanh"}
+)
 _ORDERINGS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 # A function with a custom derivative rule is opened only if it is this simple, as relu is.
 _TRANSPARENT = _ADDITIVE | {"abs", "jit", "max", "min", "mul", "pjit"}
@@ -201,6 +204,10 @@ def _carried_options(eqn: JaxprEqn, inputs: list[Any], value: Any) -> Array | No
     if not peaked:
         return None
     monotone = name in ("add", "mul") or (name in ("sub", "div") and peaked == [0])
+    if name in _INCREASING:  # an option outside the domain is far from being the largest
+        options, lower = inputs[0].options, value - 1 - jnp.abs(value)
+        outside = options <= -1 if name == "log1p" else jnp.zeros(options.shape, bool)
+        return jnp.where(outside, lower[None], bind(eqn, jnp.where(outside, 0, options))[0])
     if name not in _REARRANGING and not (monotone and len(peaked) == 1):
         return None
     stacks = [_options(x, jnp.shape(_value(x))) for x in inputs]

@@ -194,5 +194,5 @@ def default_bundle_size(dimension: int) -> int:
 
 
 def default_steps(dimension: int) -> int:
-    """Enough steps to learn a dense metric many times over."""
-    return min(10_000 + 200 * dimension, 50_000)
+    """Enough steps to learn a dense metric many times over; fewer again where each is costly."""
+    return min(10_000 + 200 * dimension, 50_000, max(10**9 // dimension, 10_000))

@@ -13,6 +13,7 @@ W = np.array([1.0, 2, -3, 0.5, 4])
 CASES = {
     "sum of abs": (lambda r: jnp.abs(r).sum(), 5, []),
     "max of abs": (lambda r: jnp.abs(r).max(), 0, [(1, 10)]),
+    "max of logs": (lambda r: jnp.log1p(jnp.abs(r)).max(), 0, [(1, 10)]),
     "weighted max": (lambda r: jnp.max(W * jnp.abs(r) + r), 0, [(1, 10)]),
     "penalty": (lambda r: r @ r + 10 * jax.nn.relu(r[:2]).sum() + jnp.abs(r[2:]).sum(), 5, []),
     "quantile": (lambda r: jnp.maximum(0.3 * r, -0.7 * r).mean(), 5, []),

@@ -118,3 +118,10 @@ def test_lands_to_rounding(name):
     solution = nsjax.minimize(problem.fun, problem.x0)
     assert solution.success and solution.info["polished"]
     assert problem.gap(solution.value) < 1e-13
+
+
+def test_more_kinks_than_the_bundle_holds_are_certified_while_bfgs_still_crawls():
+    problem = problems.large(300)[2]
+    solution = nsjax.minimize(problem.fun, problem.x0, max_steps=1500)
+    assert solution.success and solution.info["polished"]
+    assert solution.value == pytest.approx(-299 * 2**0.5, rel=1e-14)
