@@ -5,6 +5,7 @@ jump. One gradient of f gives every coordinate's slope, so memory is O(n).
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,20 +13,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from nsjax.calculus.derivatives import clarke, grad
+from nsjax.calculus.derivatives import clarke
 from nsjax.calculus.pieces import pieces_at
+from nsjax.calculus.tangents.passes import freeze
 from nsjax.core.driver import run
 from nsjax.core.rules import nan_unless, with_zeros
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
+from nsjax.core.trees import when
 from nsjax.proximal.problem import Options, Proximal
 
 _DEFAULT_STEPS = 300
-
-
-class _Guess(NamedTuple):
-    x: Array
-    solved: Array
 
 
 class _Brackets(NamedTuple):
@@ -47,9 +45,11 @@ class _State(NamedTuple):
     status: Array
 
 
-def _residual(problem: Proximal, y: Array) -> Array:
-    """The derivative of the objective, as a length."""
-    return grad(problem.fun)(y) / problem.stiffness + (y - problem.centre)
+def _residual(problem: Proximal, y: Array, pinned: bool = True) -> Array:
+    """The derivative of the objective from the right, as a length."""
+    # Coordinates that do not interact need no generic direction, which takes time to make.
+    rightward = freeze(problem.fun, [y], [jnp.ones_like(y)], pinned)
+    return jax.grad(lambda y: rightward([y])[0])(y) / problem.stiffness + (y - problem.centre)
 
 
 def _resolution(problem: Proximal, y: Array) -> Array:
@@ -70,18 +70,19 @@ def _is_solution(problem: Proximal, y: Array, residual: Array) -> Array:
     return solved | (held & jnp.isfinite(y))
 
 
-def _first_guess(problem: Proximal) -> _Guess:
-    """Exact for a coordinate that stays on a linear piece, or lands on a kink at zero."""
+def _first_guess(problem: Proximal) -> Array:
+    """The coordinates that stay on a linear piece or land on a kink at zero, and NaN for the rest.
+
+    It is one pass over memory, within which each branch is chosen once without being pinned.
+    """
+    residual = functools.partial(_residual, problem, pinned=False)
     start = problem.project(problem.centre)
-    y = problem.project(start - _residual(problem, start))
+    y = problem.project(start - residual(start))
     # These depend on the data only so that XLA does not try to fold n gradients while compiling.
     left, right = (problem.project(0 * start + side * _tiny(y)) for side in (-1, 1))
-    at_zero = ((_residual(problem, left) <= 0) | (left == 0)) & (
-        (_residual(problem, right) >= 0) | (right == 0)
-    )
-    at_zero = at_zero & (left <= 0) & (right >= 0) & jnp.isfinite(problem.centre)
-    solved = _is_solution(problem, y, _residual(problem, y))
-    return _Guess(jnp.where(at_zero, 0, jnp.where(solved, y, start)), at_zero | solved)
+    falls, rises = (residual(left) <= 0) | (left == 0), (residual(right) >= 0) | (right == 0)
+    at_zero = falls & rises & (left <= 0) & (right >= 0) & jnp.isfinite(problem.centre)
+    return jnp.where(at_zero, 0, jnp.where(_is_solution(problem, y, residual(y)), y, jnp.nan))
 
 
 def _switches(problem: Proximal, y: Array) -> tuple[Array, Array, Any]:
@@ -152,22 +153,21 @@ def solve_coordinates(problem: Proximal, options: Options) -> Solution:
     """The differentiable solution. It is exact to rounding, whatever the tolerance."""
     frozen = jax.lax.stop_gradient(problem)
     guess = _first_guess(frozen)
-    finished = jnp.all(guess.solved)
+    finished, zero = ~jnp.isnan(jnp.sum(guess)), jnp.zeros((), guess.dtype)
+    status = first_status((finished, Status.SUCCESS))
+    quick = Solution(guess, zero, finished, status, jnp.int32(0), jnp.int32(4), zero)
 
-    def search(status: Array) -> Solution:
-        endless = jnp.full_like(guess.x, jnp.inf)
+    def search(quick: Solution) -> Solution:
+        endless, solved = jnp.full_like(quick.x, jnp.inf), ~jnp.isnan(quick.x)
+        x = jnp.where(solved, quick.x, frozen.project(frozen.centre))
         brackets = _Brackets(-endless, endless, jnp.nan * endless, jnp.nan * endless)
-        zero = jnp.zeros((), guess.x.dtype)
-        state = _State(*guess, brackets, frozen.objective(guess.x), zero, jnp.int32(4), status)
+        state = _State(x, solved, brackets, frozen.objective(x), zero, quick.num_evals, status)
         return run(lambda s: _step(frozen, s), state, options.controls, _DEFAULT_STEPS)[0]
 
-    status = first_status((finished, Status.SUCCESS))
     if options.controls.history or options.controls.progress:
-        solution = search(status)
-    else:  # the brackets are not even allocated when the first guess is right
-        zero = jnp.zeros((), guess.x.dtype)
-        quick = Solution(guess.x, zero, finished, status, jnp.int32(0), jnp.int32(4), zero)
-        solution = jax.lax.cond(finished, lambda: quick, lambda: search(status))
+        solution = search(quick)
+    else:  # the brackets are not even touched when the first guess is right
+        solution = when(~finished, search, quick)
     return dataclasses.replace(solution, x=_solved(problem, solution.x, solution.success))
 
 

@@ -12,8 +12,11 @@ from nsjax.calculus.blocks import blocks_of
 from nsjax.calculus.derivatives import clarke
 from nsjax.calculus.program import trace_objective
 from nsjax.core.driver import map_points
+from nsjax.core.kernel import one_kernel
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status
+from nsjax.core.trees import when
+from nsjax.multivariate import stopping
 from nsjax.multivariate.active.implicit import attach
 from nsjax.multivariate.active.system import is_cheap
 from nsjax.multivariate.bundle import Bundle
@@ -22,6 +25,7 @@ from nsjax.multivariate.problem import Problem
 from nsjax.multivariate.quasi_newton import QuasiNewton
 from nsjax.multivariate.solve import solve
 from nsjax.proximal.coordinates import solve_coordinates
+from nsjax.proximal.polyhedral import polyhedral_guess, seems_polyhedral
 from nsjax.proximal.problem import Options, Proximal
 from nsjax.proximal.spectral import of_singular_values
 
@@ -51,17 +55,31 @@ def _valued(problem: Proximal, solution: Solution) -> Solution:
 
 
 def solve_general(problem: Proximal, options: Options) -> Solution:
-    """The proximal bundle method with the exact finish, or quasi-Newton if n is large."""
+    """The proximal bundle method with the exact finish, or quasi-Newton if n is large.
+
+    Kinks of affine functions are tried by pivoting first.
+    """
     size = len(problem.centre)
     model = Model(trace_objective(problem.objective, problem.centre), bounds=problem.bounds)
     frozen, start = lax.stop_gradient((model, problem.centre))
     method = Bundle() if size <= _FEW else QuasiNewton()
     tol = method.default_tol(options.eps) if options.tol is None else options.tol
     task = Problem(frozen.objective, options.eps, jnp.asarray(tol, start.dtype))
-    solution, variation = solve(
-        frozen, method, task, start, options.controls, is_cheap(model, size)
-    )
-    return dataclasses.replace(attach(model, task, solution, variation, strict=False), info={})
+
+    def by_method() -> tuple[Solution, Array]:
+        polish = is_cheap(model, size)
+        solution, variation = solve(frozen, method, task, start, options.controls, polish)
+        return dataclasses.replace(solution, info={}), variation
+
+    def by_pivots() -> tuple[Solution, Array]:
+        x, exact, magnitude = polyhedral_guess(lax.stop_gradient(problem))
+        status, zero = jnp.int32(Status.SUCCESS), jnp.zeros((), x.dtype)
+        guess = Solution(x, task.objective(x), exact, status, jnp.int32(0), jnp.int32(2), zero)
+        return when(~exact, lambda _: by_method(), (guess, magnitude * stopping.lengths(x)))
+
+    watched = options.controls.history or options.controls.progress
+    found = one_kernel(by_pivots) if not watched and seems_polyhedral(problem) else by_method()
+    return attach(model, task, *found, strict=False)
 
 
 def _radial(problem: Proximal, options: Options, labels: np.ndarray) -> Solution:
