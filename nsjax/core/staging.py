@@ -13,9 +13,11 @@ R = TypeVar("R")
 
 _TRACED = (jax.Array, np.ndarray, np.floating, float)
 
-# A solver is hundreds of tiny kernels, which this version's older CPU emitters compile in half the
-# time and run as fast. Later versions have no such option.
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# A solver is a lot of code on short arrays. LLVM's lighter pipeline, and the older emitters that
+# JAX 0.10 still has, compile it for the CPU in half the time, and it runs as fast.
+_QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):
+    _QUICK_TO_COMPILE["xla_cpu_use_fusion_emitters"] = False
 
 
 class _ByIdentity:
@@ -44,6 +46,11 @@ def _thaw(kind: type, value: Any) -> Any:
     return value.wrapped if kind is _ByIdentity else value
 
 
+@functools.cache
+def _is_on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def staged(function: Callable[P, R]) -> Callable[P, R]:
     """Compile `function`, tracing the arrays and floats among its arguments.
 
@@ -68,7 +75,8 @@ def staged(function: Callable[P, R]) -> Callable[P, R]:
         static = tuple(None if isinstance(leaf, _TRACED) else _freeze(leaf) for leaf in leaves)
         arrays = [leaf for leaf, fixed in zip(leaves, static, strict=True) if fixed is None]
         # JAX accepts compiler options only outside every transformation.
-        compiled = outermost if type(find_top_trace(())).__name__ == "EvalTrace" else nested
+        is_outermost = type(find_top_trace(())).__name__ == "EvalTrace"
+        compiled = outermost if is_outermost and _is_on_cpu() else nested
         return compiled(structure, static, arrays)
 
     return wrapper

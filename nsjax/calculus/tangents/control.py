@@ -44,7 +44,9 @@ def _enclosed(rule: Rule) -> Rule:
             frozenset().union(*(part.under_select for part in parts)),
             reading.survey.may_discard_nan,
         )
-        inner = Reading(reading.rules, facts, reading.probing, reading.in_limit, germs)
+        inner = Reading(
+            reading.rules, facts, reading.probing, in_limit=reading.in_limit, germs_cross=germs
+        )
         identity = (rule, tuple(eqn.params.items()), facts, inner.probing, inner.in_limit, germs)
         inputs = lift_where(inner, inputs, [inner.owns(item) for item in inputs])
         outputs, jumped = _run(_Call(identity, rule, inner, eqn), inputs)

@@ -51,6 +51,7 @@ class Reading(Domain):
     rules: Rule
     survey: Survey
     probing: bool
+    _: dataclasses.KW_ONLY
     pinned: bool = True
     in_limit: bool = True
     germs_cross: bool = False
