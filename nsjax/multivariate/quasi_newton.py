@@ -118,11 +118,14 @@ class QuasiNewton:
 
         stuck = was_bundling & descent.is_stuck(state, record, search)
         gave_up = stuck & (point.value > state.restart_level - record.resolution)
-        phase, reset = _next_phase(state, search, stuck)
+        # A metric hides rounding errors along the directions that it has flattened. Once the
+        # subproblem sees nothing else, the same cuts must be combined without it.
+        blind = (state.phase.kind == _CERTIFYING) & (state.reach * problem.eps > 1) & ~stuck
+        phase, reset = _next_phase(state, search, stuck, blind)
         # BFGS shrinks a metric quickly and enlarges it slowly, so a long first step rescales it.
         enlarge = (state.num_evals == 1) & (search.lower.step > 2)
         reset = reset | enlarge
-        bundling, fresh = phase.kind != _BFGS, phase.kind != state.phase.kind
+        bundling, fresh = phase.kind != _BFGS, (phase.kind != state.phase.kind) & ~blind
         move = metric.Move(
             learn=search.serious & ~was_bundling & ~reset,
             length=search.lower.step,
@@ -141,6 +144,7 @@ class QuasiNewton:
             record=record._replace(stale=jnp.where(fresh, 0, record.stale)),
             restart_level=jnp.where(stuck, point.value, state.restart_level),
         )
+        state = when(blind, _rescaled, state)
         state = when(
             bundling,
             lambda s: bundle_steps.next_subproblem(problem, s, search, rules, fresh),
@@ -164,7 +168,17 @@ def _negligible(state: DescentState) -> Array:
     return 0.1 * state.resolution / len(state.point.x)
 
 
-def _next_phase(state: DescentState, search: Search, stuck: Array) -> tuple[Phase, Array]:
+def _rescaled(state: DescentState) -> DescentState:
+    """Carry the cuts over to a metric that has been reset to a multiple of the identity."""
+    scale = metric.unit_step_scale(state.point)
+    rows = state.cuts.rows._replace(scaled=scale * state.cuts.rows.gradient)
+    bundle = cuts.refactored(jnp.bool_(True), state.cuts._replace(rows=rows))
+    return state._replace(cuts=bundle, reach=jnp.ones_like(state.reach))
+
+
+def _next_phase(
+    state: DescentState, search: Search, stuck: Array, blind: Array
+) -> tuple[Phase, Array]:
     """The phase after this search, and whether it starts from a new metric."""
     phase, value = state.phase, search.left.value
     bfgs, certifying = phase.kind == _BFGS, phase.kind == _CERTIFYING
@@ -176,7 +190,7 @@ def _next_phase(state: DescentState, search: Search, stuck: Array) -> tuple[Phas
     roomy = len(state.cuts.idle) > len(state.point.x)
     overdue = roomy & ~certifying & (phase.steps > jnp.where(bfgs, 1, 3) * phase.budget)
 
-    to_bundle = (bfgs & overdue) | (escaped & roomy)
+    to_bundle = (bfgs & overdue) | (escaped & roomy) | blind
     to_bfgs = stuck | (~bfgs & overdue) | escaped
     kind = jnp.where(bfgs & (blocked | creeping), _CERTIFYING, phase.kind)
     kind = jnp.where(to_bundle, _BUNDLE, jnp.where(to_bfgs, _BFGS, kind))

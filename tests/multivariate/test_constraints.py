@@ -103,6 +103,13 @@ def test_the_penalty_adapts_to_the_multiplier(scale, radius):
     assert solution.info["violation"] < 1e-8
 
 
+def test_a_sharp_curved_kink_is_certified_whatever_the_rounding():
+    for slope in 1e6 * np.random.default_rng(0).normal(size=(40, 3)):
+        solution = on_sphere(None, slope, 1e-4)
+        assert solution.success
+        assert solution.value == pytest.approx(-0.01 * np.linalg.norm(slope), rel=1e-8)
+
+
 def test_an_impossible_equality_is_no_success():
     assert on_sphere(None, [2, 3, 6], -1.0).status == Status.INFEASIBLE
 
