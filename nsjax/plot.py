@@ -1,6 +1,6 @@
 """Figures of functions, iterates and gradients. Each draws on `ax`, or on new axes, and returns it.
 
-They need matplotlib: pip install 'nsjax[plot]'.
+They need matplotlib, which the extra "plot" installs.
 """
 
 from collections.abc import Callable, Mapping
@@ -164,9 +164,7 @@ def _axes(ax: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError(
-            "nsjax.plot needs matplotlib. Install it with: pip install 'nsjax[plot]'"
-        ) from error
+        raise ImportError("nsjax.plot needs the extra `plot`: pip install matplotlib") from error
     return pyplot.subplots()[1]
 
 

@@ -52,5 +52,5 @@ def test_envelope_of_abs_is_huber(ax):
 
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"nsjax\[plot\]"):
+    with pytest.raises(ImportError, match="extra `plot`"):
         plot.function(jnp.abs, (0, 1))

@@ -17,12 +17,23 @@ def as_bounds(bounds: Any, x: Any) -> tuple[Any, Any] | None:
             "bounds must be one pair (lower, upper), each a scalar, a pytree like x or None. "
             "For a list of pairs as in SciPy, pass tuple(np.transpose(pairs))."
         )
+    if getattr(x, "shape", None) == (2,) and all(map(_could_be_an_interval, bounds)):
+        raise ValueError(
+            f"bounds={bounds!r} could be one pair a variable, as in SciPy, but here it means "
+            "(lower, upper). Pass those two as lists or arrays."
+        )
     lower, upper = _side(bounds[0], x, "lower", -np.inf), _side(bounds[1], x, "upper", np.inf)
     if not is_traced((lower, upper)):
         for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
             if not np.all(np.asarray(low) <= np.asarray(high)):
                 raise ValueError("bounds are crossed or NaN: lower must not exceed upper.")
     return None if bounds[0] is None and bounds[1] is None else (lower, upper)
+
+
+def _could_be_an_interval(pair: Any) -> bool:
+    if not isinstance(pair, tuple) or len(pair) != 2 or is_traced(pair):
+        return False
+    return any(end is None for end in pair) or bool(pair[0] < pair[1])
 
 
 def _side(bound: Any, x: Any, side: str, default: float) -> Any:

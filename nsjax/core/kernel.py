@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun, jaxprs_in_params
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
@@ -49,7 +49,7 @@ _kernel_p.multiple_results = True
 
 
 def one_kernel(compute: Callable[[], T]) -> T:
-    """`compute()`, as one kernel where that is possible. Nothing in it may be differentiated."""
+    """`compute()`, as one kernel where that is possible."""
     if not (AVAILABLE and _is_local(())):
         return compute()
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
@@ -155,8 +155,19 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], *, body: Any, batches: 
     return outputs, [0] * len(outputs)
 
 
+def _jvp(operands: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
+    """Solves are given frozen operands. Anything else is differentiated as written."""
+    moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+
+    def restricted(rows: dict[int, Any]) -> Any:
+        return _as_written(*(rows.get(i, x) for i, x in enumerate(operands)), **params)
+
+    return jax.jvp(restricted, ({i: operands[i] for i in moving},), (moving,))
+
+
 _kernel_p.def_impl(_as_written)
 _kernel_p.def_abstract_eval(_shapes)
+ad.primitive_jvps[_kernel_p] = _jvp
 batching.primitive_batchers[_kernel_p] = _batch
 mlir.register_lowering(_kernel_p, mlir.lower_fun(_as_written))
 mlir.register_lowering(_kernel_p, mlir.lower_fun(_as_kernel), platform="cpu")

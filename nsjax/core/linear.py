@@ -47,7 +47,7 @@ def vecmat(vector: Array, matrix: Array) -> Array:
 
 
 def over_rows(function: Callable[[Array], T], matrix: Array) -> T:
-    """`vmap(function)(matrix)`. Nothing in it may be differentiated."""
+    """`vmap(function)(matrix)`."""
     if len(matrix) > _BY_ROWS:
         return jax.vmap(function)(matrix)
     return one_kernel(lambda: lax.map(function, matrix))

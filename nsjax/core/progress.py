@@ -34,7 +34,7 @@ class Bar:
                 from tqdm.auto import tqdm
         except ImportError as error:
             raise ImportError(
-                "progress=True needs tqdm. Install it with: pip install 'nsjax[progress]'"
+                "progress=True needs the extra `progress`: pip install tqdm"
             ) from error
         self._open = lambda: tqdm(total=total, desc="nsjax", unit="step")
         self._bar: Any = None

@@ -119,6 +119,11 @@ def _as_functions(functions: Any, name: str) -> tuple[Function, ...]:
         return ()
     functions = tuple(functions) if isinstance(functions, (list, tuple)) else (functions,)
     for function in functions:
+        if isinstance(function, dict):
+            raise TypeError(
+                f"{name} takes functions, not SciPy's dicts. Pass h as `constraints` for h <= 0 "
+                "(the opposite sign to SciPy's), or as `equalities` for h == 0."
+            )
         check_function(function, name=f"Each of {name}")
     return functions
 

@@ -61,7 +61,8 @@ def solve_general(problem: Proximal, options: Options) -> Solution:
     """
     size = len(problem.centre)
     model = Model(trace_objective(problem.objective, problem.centre), bounds=problem.bounds)
-    frozen, start = lax.stop_gradient((model, problem.centre))
+    frozen, fixed = lax.stop_gradient((model, problem))
+    start = fixed.centre
     method = Bundle() if size <= _FEW else QuasiNewton()
     tol = method.default_tol(options.eps) if options.tol is None else options.tol
     task = Problem(frozen.objective, options.eps, jnp.asarray(tol, start.dtype))
@@ -72,7 +73,7 @@ def solve_general(problem: Proximal, options: Options) -> Solution:
         return dataclasses.replace(solution, info={}), variation
 
     def by_pivots() -> tuple[Solution, Array]:
-        x, exact, magnitude = polyhedral_guess(lax.stop_gradient(problem))
+        x, exact, magnitude = polyhedral_guess(fixed)
         status, zero = jnp.int32(Status.SUCCESS), jnp.zeros((), x.dtype)
         guess = Solution(x, task.objective(x), exact, status, jnp.int32(0), jnp.int32(2), zero)
         return when(~exact, lambda _: by_method(), (guess, magnitude * stopping.lengths(x)))

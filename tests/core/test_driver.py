@@ -71,7 +71,7 @@ def test_progress_draws_one_bar_a_run(solve, capsys):
 
 def test_progress_names_the_missing_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm.auto", None)
-    with pytest.raises(ImportError, match=r"nsjax\[progress\]"):
+    with pytest.raises(ImportError, match="extra `progress`"):
         halve(1.0, Controls(max_steps=1, progress=True))
 
 

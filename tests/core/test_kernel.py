@@ -85,6 +85,13 @@ def test_a_solve_can_be_read_as_part_of_an_objective():
         assert halvings(8.0, 1.0) == 3
 
 
+def test_derivatives_pass_through():
+    def function(x, count):
+        return one_kernel(lambda: count * jnp.sin(x))
+
+    assert jax.jit(jax.grad(function))(1.0, 3) == pytest.approx(3 * np.cos(1))
+
+
 def test_once_keeps_every_bit():
     tree = np.array([-0.0, np.nan, -np.inf]), np.float32([1, 2, 3]), np.bool_(True), np.zeros(0)
     for found, given in zip(jax.jit(once)(tree), tree, strict=True):
