@@ -1,5 +1,6 @@
 """Rules for continuous operations that choose among their entries."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -33,8 +34,19 @@ def _extreme(reading: Reading, first: Any, second: Any, largest: bool) -> Dual:
     a, b = duals.alike([first, second])
     high, low = (a, b) if largest else (b, a)
     choice = duals.exceeds(keys_of(high), keys_of(low), or_equal=True)
-    choice = reading.decide(choice, lambda: (high.value > low.value, a.value == b.value))
-    return rearrange(lambda x, y: jnp.where(choice, x, y), a, b)
+    blends = reading.probing and moves(first) and moves(second)
+    blends = blends and not reading.survey.may_discard_nan
+    kind = np.int8 if blends else bool
+    choice = reading.decide(
+        choice.astype(kind), lambda: ((high.value > low.value).astype(kind), a.value == b.value)
+    )
+    branch = rearrange(lambda x, y: jnp.where(choice, x, y), a, b)
+    if not blends:
+        return branch
+    # Only the derivatives of this value are used. A selection would transpose into one between
+    # constants, which a CPU compiles to a branch that it cannot predict.
+    share = choice.astype(branch.value.dtype)
+    return dataclasses.replace(branch, value=share * a.value + (1 - share) * b.value)
 
 
 def absolute(reading: Reading, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
