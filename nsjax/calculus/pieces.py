@@ -65,6 +65,13 @@ class Weights(NamedTuple):
     peaks: tuple[Array, ...]
 
 
+class Kink(NamedTuple):
+    """An array of forks or peaks, and the branches among which each entry chooses, one a row."""
+
+    value: Array
+    branches: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class _Reading:
     """An array that depends on the variable.
@@ -259,3 +266,17 @@ def weights_of(program: Program, x: Array) -> Weights:
     zeros = {number: jnp.zeros_like(site[0]) for number, site in sites.items()}
     slopes = jax.grad(lambda placeholders: _read(program, x, placeholders)[0].rest)(zeros)
     return Weights(*_gather(sites, lambda n: sites[n][2] * slopes[n].ravel(), output.value.dtype))
+
+
+def kinks_at(program: Program, x: Array) -> list[Kink]:
+    """The outermost kinks of a program that returns one array."""
+    return [
+        Kink(value, jnp.stack(form[1:]) if isinstance(form, Fork) else sign * form)
+        for value, form, sign in _read(program, x, {})[1].values()
+    ]
+
+
+def with_kinks(program: Program, x: Array, values: Sequence[Array]) -> Array:
+    """The program's result if those kinks had other values."""
+    numbers = _read(program, x, {})[1]
+    return _read(program, x, dict(zip(numbers, values, strict=True)))[0].rest

@@ -1,4 +1,4 @@
-"""The user's problem, traced and flattened."""
+"""The user's problem, traced and flattened, and the scales of its functions."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nsjax.calculus.derivatives import jvp
 from nsjax.calculus.program import Program, trace, trace_objective
+from nsjax.core.linear import norm
 from nsjax.core.trees import ravel
+from nsjax.multivariate import stopping
 
 
 class Model(NamedTuple):
@@ -82,3 +85,21 @@ def trace_model(
         stacked(equalities, "equalities"),
         None if bounds is None else (spread(bounds[0]), spread(bounds[1])),
     )
+
+
+def positive(scale: Array) -> Array:
+    """The scale, or 1 where it is of no use."""
+    return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)
+
+
+def directions(x: Array) -> Array:
+    """A few fixed, unrelated moves of x by its own scale."""
+    index = jnp.arange(1, len(x) + 1, dtype=x.dtype)
+    waves = jnp.sin(jnp.arange(1, 5, dtype=x.dtype)[:, None] * index[None] ** 1.5)
+    return waves * stopping.lengths(x)[None]
+
+
+def scale_of(functions: Program, x: Array) -> Array:
+    """How much each entry changes, to first order, when x moves by its own scale."""
+    values, slopes = jax.vmap(lambda d: jvp(functions, (x,), (d,)))(directions(x))
+    return positive(jnp.abs(values[0]) + norm(slopes.T) / 2)

@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nsjax.calculus.derivatives import jvp, value_and_grad
+from nsjax.calculus.derivatives import value_and_grad
 from nsjax.calculus.program import Program
-from nsjax.core.linear import inner, norm
+from nsjax.core.linear import inner
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import when
 from nsjax.multivariate import stopping
-from nsjax.multivariate.model import Model
+from nsjax.multivariate.model import Model, directions, positive, scale_of
 from nsjax.multivariate.problem import Method, Problem
 
 _GROWTH = 10.0
@@ -136,16 +136,16 @@ class Penalised:
             x,
         )
         changes = jnp.where(jnp.isfinite(gradient), jnp.abs(gradient) * lengths, 0)
-        scale = _positive(jnp.max(changes))
+        scale = positive(jnp.max(changes))
         return Weights(
             violations=2 * scale / jnp.maximum(self._scales(x), self._spreads(x)),
             walls=jnp.maximum(changes, scale / 10) / lengths,
-            kept=jnp.zeros(0, x.dtype) if self.kept is None else scale / _scale_of(self.kept, x),
+            kept=jnp.zeros(0, x.dtype) if self.kept is None else scale / scale_of(self.kept, x),
         )
 
     def _scales(self, x: Array) -> Array:
         programs = (self.model.constraints, self.model.equalities)
-        scales = [_scale_of(program, x) for program in programs if program is not None]
+        scales = [scale_of(program, x) for program in programs if program is not None]
         return jnp.concatenate([jnp.zeros(0, x.dtype), *scales])
 
     def _spreads(self, x: Array) -> Array:
@@ -153,7 +153,7 @@ class Penalised:
 
         A slope alone would call for a huge weight where a constraint happens to be stationary.
         """
-        moved = self.model.project(x + _directions(x)[0] / 2)
+        moved = self.model.project(x + directions(x)[0] / 2)
         change = jnp.abs(self.model.violations(moved) - self.model.violations(x))
         return jnp.where(jnp.isfinite(change), change, 0)
 
@@ -192,20 +192,3 @@ class Penalised:
             (True, ended.status),
         )
         return when(again, restart, state._replace(status=status))
-
-
-def _positive(scale: Array) -> Array:
-    return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)
-
-
-def _directions(x: Array) -> Array:
-    """A few fixed, unrelated moves of x by its own scale."""
-    index = jnp.arange(1, len(x) + 1, dtype=x.dtype)
-    waves = jnp.sin(jnp.arange(1, 5, dtype=x.dtype)[:, None] * index[None] ** 1.5)
-    return waves * stopping.lengths(x)[None]
-
-
-def _scale_of(functions: Program, x: Array) -> Array:
-    """How much each entry changes, to first order, when x moves by its own scale."""
-    values, slopes = jax.vmap(lambda d: jvp(functions, (x,), (d,)))(_directions(x))
-    return _positive(jnp.abs(values[0]) + norm(slopes.T) / 2)

@@ -12,7 +12,6 @@ from nsjax.core.driver import Controls, map_points, run
 from nsjax.core.kernel import one_kernel
 from nsjax.core.solution import Solution
 from nsjax.multivariate.active.polish import Polisher
-from nsjax.multivariate.active.system import System
 from nsjax.multivariate.bundle import Bundle
 from nsjax.multivariate.model import Model
 from nsjax.multivariate.penalty import Penalised
@@ -43,7 +42,7 @@ def _solve(
     else:
         state, step = method.init(problem, x), functools.partial(method.step, problem)
     if polish:
-        polisher = Polisher(step, System(model, x), problem, stay_inside=kept is not None)
+        polisher = Polisher(step, model, problem, stay_inside=kept is not None)
         state, step = polisher.init(state), polisher.step
 
     solution, state = run(step, state, controls, method.default_steps(len(x)))

@@ -103,6 +103,32 @@ def test_against_differences(problem):
     np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, atol=1e-7)
 
 
+def projection(target, radius, method):
+    def ball(x):
+        return jnp.abs(x).sum() - radius
+
+    found = nsjax.minimize(lambda x: jnp.sum((x - target) ** 2), 0 * target, (), method, ball)
+    return found.x, found.info["polished"]
+
+
+@pytest.mark.parametrize("method", [nsjax.Bundle(), nsjax.QuasiNewton()], ids=["kept", "penalty"])
+def test_projection_on_the_kinks_of_an_l1_ball(method):
+    @jax.jit
+    def solve(target, radius):
+        return jax.jvp(lambda r: projection(target, r, method), (radius,), (1.0,), has_aux=True)
+
+    for seed in range(10):
+        target = np.random.default_rng(seed).normal(size=6)
+        kept = np.abs(target) > np.median(np.abs(target))
+        expected = kept * (target - np.sign(target) * np.median(np.abs(target)))
+        x, slope, polished = solve(target, np.abs(expected).sum())
+        assert polished
+        np.testing.assert_allclose(x, expected, atol=1e-13)
+        np.testing.assert_allclose(slope, np.sign(expected) / 3, atol=1e-10)
+    x, slope, _ = solve(kept * target, 99.0)  # on the kinks of a constraint that is slack
+    np.testing.assert_allclose([x, slope], [kept * target, 0 * target], atol=1e-10)
+
+
 def test_a_minimiser_that_is_not_unique_has_no_derivative():
     def solve(a):
         found = nsjax.minimize(lambda x: jnp.abs(x) + jnp.abs(x - a), 0.4)

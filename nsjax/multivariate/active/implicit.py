@@ -19,6 +19,7 @@ from nsjax.core.solution import Solution
 from nsjax.core.trees import ravel
 from nsjax.multivariate import stopping
 from nsjax.multivariate.active import newton
+from nsjax.multivariate.active.lifting import lift
 from nsjax.multivariate.active.system import System
 from nsjax.multivariate.model import Model
 from nsjax.multivariate.problem import Point, Problem
@@ -71,29 +72,30 @@ def _solved_jvp(eps: float, strict: bool, primals: Any, tangents: Any) -> tuple[
             f"The derivative of a solution needs a dense matrix, and is limited to {_LARGEST} "
             "variables. Wrap the solution in jax.lax.stop_gradient if it is not wanted."
         )
-    system = System(lax.stop_gradient(model), result.x)
-    problem = Problem(system.model.objective, eps, result.tol)
-    reach = newton.reach(result.x, result.tol)
-    found = newton.finish(
-        system,
-        problem,
-        result.x,
-        result.variation,
-        reach,
-        stay_inside=model.constraints is not None,
+    frozen, size, reach = (
+        lax.stop_gradient(model),
+        len(result.x),
+        newton.reach(result.x, result.tol),
     )
-    face, unique, firm = _examine(system, found, result.variation)
-    stayed = jnp.max(jnp.abs(found.x - result.x) / stopping.lengths(result.x)) < result.tol**0.25
+    lifting = lift(frozen, result.x, result.variation, reach)
+    system = System(lifting.apply(frozen), lifting.point)
+    problem, inside = Problem(system.model.objective, eps, result.tol), bool(model.constraints)
+    found = newton.finish(system, problem, lifting.point, lifting.variation, reach, inside)
+    face, unique, firm = _examine(system, found, lifting.variation, size)
+    moved = jnp.abs(found.x[:size] - result.x) / stopping.lengths(result.x)
+    stayed = jnp.max(moved) < result.tol**0.25
     certified = result.success & (found.stationarity <= result.tol) & stayed
     exists = certified & unique & (firm | (not strict))
     # Reverse mode multiplies by these even when the cotangent is zero.
     face = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, jnp.ones_like(a)), face)
     start = found.x, jnp.where(face.tied, found.weights, 0)
 
-    point, (x, _) = jax.jvp(lambda model: _root(model, face, start), (model,), (tangents[0],))
+    model, change = jax.jvp(lifting.apply, (model,), (tangents[0],))
+    point, (x, _) = jax.jvp(lambda model: _root(model, face, start), (model,), (change,))
     # By stationarity the Lagrangian moves with the model alone, even if x is not unique.
-    value = jax.jvp(lambda model: _lagrangian(model, face, *point)[0], (model,), (tangents[0],))[1]
-    return _solved(eps, strict, *primals), (nan_unless(exists, x), nan_unless(certified, value))
+    value = jax.jvp(lambda model: _lagrangian(model, face, *point)[0], (model,), (change,))[1]
+    changes = nan_unless(exists, x[:size]), nan_unless(certified, value)
+    return _solved(eps, strict, *primals), changes
 
 
 def response(
@@ -102,7 +104,7 @@ def response(
     """Finish from x, and give the derivative of the solution in a force added to -gradient."""
     system = System(model, x)
     found = newton.finish(system, problem, x, variation, newton.reach(x, problem.tol), False)
-    face = _examine(system, found, variation)[0]
+    face = _examine(system, found, variation, len(x))[0]
 
     def column(force: Array) -> Array:
         return _solve(face, (force, jnp.zeros_like(face.sizes)))[0]
@@ -110,8 +112,10 @@ def response(
     return found, over_rows(column, jnp.eye(len(x), dtype=x.dtype))
 
 
-def _examine(system: System, found: newton.Finish, variation: Array) -> tuple[_Face, Array, Array]:
-    """The face, whether the solution on it is unique, and whether no option is about to change."""
+def _examine(
+    system: System, found: newton.Finish, variation: Array, size: int
+) -> tuple[_Face, Array, Array]:
+    """The face, whether its first `size` variables are unique, and whether its ties are firm."""
     x, small = found.x, float(jnp.finfo(found.x.dtype).eps) ** 0.5
     local = system.linearise(x, found.weights, jnp.bool_(False))
     ties = newton.ties_at(system, x, local, found.active, found.weights)
@@ -123,7 +127,7 @@ def _examine(system: System, found: newton.Finish, variation: Array) -> tuple[_F
     face = _Face(ties.leaders, tied, is_leader.astype(x.dtype), local.hessian, factor, ties.sizes)
 
     # A generic force can be balanced only if the solution is isolated.
-    force = scale * probe([x])[0] / lengths
+    force = jnp.where(jnp.arange(len(x)) < size, scale * probe([x])[0] / lengths, 0)
     step, multipliers = _solve(face, (force, jnp.zeros_like(ties.gaps)))
     left = force - matvec(local.hessian, step) - vecmat(multipliers, ties.normals)
     unique = norm(left * lengths) < small**0.5 * scale
