@@ -9,7 +9,7 @@ from jax import Array
 
 from nsjax.calculus.derivatives import jvp
 from nsjax.calculus.program import Program, trace, trace_objective
-from nsjax.core.linear import norm
+from nsjax.core.linear import norm, over_rows
 from nsjax.core.trees import ravel
 from nsjax.multivariate import stopping
 
@@ -101,5 +101,5 @@ def directions(x: Array) -> Array:
 
 def scale_of(functions: Program, x: Array) -> Array:
     """How much each entry changes, to first order, when x moves by its own scale."""
-    values, slopes = jax.vmap(lambda d: jvp(functions, (x,), (d,)))(directions(x))
+    values, slopes = over_rows(lambda d: jvp(functions, (x,), (d,)), directions(x))
     return positive(jnp.abs(values[0]) + norm(slopes.T) / 2)

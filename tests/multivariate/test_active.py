@@ -103,6 +103,45 @@ def test_against_differences(problem):
     np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, atol=1e-7)
 
 
+def test_a_sparse_group_lasso_lands_on_the_tips_of_its_norms():
+    def solve(target, weight):
+        def loss(x):
+            penalty = weight * jnp.linalg.norm(x, axis=1).sum() + jnp.abs(x).sum() / 4
+            return jnp.sum((x - target) ** 2) / 2 + penalty
+
+        return nsjax.minimize(loss, jnp.ones_like(target)).x
+
+    both = jax.jit(lambda target: jax.jvp(lambda weight: solve(target, weight), (1.2,), (1.0,)))
+    for seed in range(10):
+        target = np.random.default_rng(seed).normal(size=(4, 3))
+        soft = target - np.clip(target, -0.25, 0.25)
+        lengths = np.linalg.norm(soft, axis=1, keepdims=True)
+        units = (lengths > 1.2) * soft / np.maximum(lengths, 1.2)
+        x, slope = both(target)
+        np.testing.assert_allclose(x, (lengths - 1.2) * units, atol=1e-13)
+        np.testing.assert_allclose(slope, -units, atol=1e-10)
+
+
+def test_a_squared_norm_has_no_tip():
+    def solve(a):
+        return nsjax.minimize(lambda x: jnp.linalg.norm(x - a) ** 2, np.zeros(2)).x
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(solve))(np.ones(2)), np.eye(2), atol=1e-12)
+
+
+def test_a_facility_on_a_customer_follows_it():
+    def place(customers, pull):
+        def cost(x):
+            east, north = (x - customers).T
+            return jnp.array([pull, 1, 1]) @ jnp.sqrt(east**2 + north**2)
+
+        return nsjax.minimize(cost, np.array([5.0, 5.0])).x
+
+    customers, follow = np.array([[1.0, 2], [4, 2], [1, 7]]), jax.jit(jax.jacrev(place))
+    np.testing.assert_allclose(follow(customers, 1.5)[:, 0], np.eye(2), atol=1e-10)
+    assert np.abs(follow(customers, 1.4)[:, 1]).max() > 1e-3  # the others pull with sqrt(2)
+
+
 def projection(target, radius, method):
     def ball(x):
         return jnp.abs(x).sum() - radius

@@ -22,7 +22,7 @@ def soft(x, t):
 
 
 def shrunk(x, t):
-    return x * np.maximum(1 - t / np.linalg.norm(x, axis=-1, keepdims=True), 0)
+    return x * (1 - t / np.maximum(np.linalg.norm(x, axis=-1, keepdims=True), t))
 
 
 def simplex(x):
@@ -53,6 +53,10 @@ CLOSED_FORMS = {
         lambda y: jnp.linalg.norm(y.reshape(3, 2), axis=1).sum(),
         lambda x, t: shrunk(x.reshape(3, 2), t).ravel(),
     ),
+    "sparse group lasso": (
+        lambda y: jnp.linalg.norm(y.reshape(3, 2), axis=1).sum() + l1(y) / 2,
+        lambda x, t: shrunk(soft(x, t / 2).reshape(3, 2), t).ravel(),
+    ),
     "groups by index": (
         lambda y: sum(jnp.sqrt(jnp.sum(y[group] ** 2)) for group in GROUPS),
         lambda x, t: shrunk(x[GROUPS], t).T.ravel(),
@@ -80,7 +84,7 @@ def test_closed_forms(case, x, step):
     fun, formula = CLOSED_FORMS[case]
     found, expected = np.asarray(nsjax.prox(fun, x, step=step)), formula(x, step)
     np.testing.assert_allclose(found, expected, atol=1e-10)
-    if case != "infinity norm":
+    if case not in ("infinity norm", "sparse group lasso"):
         assert np.all(found[expected == 0] == 0)
 
 

@@ -19,7 +19,7 @@ from nsjax.core.solution import Solution
 from nsjax.core.trees import ravel
 from nsjax.multivariate import stopping
 from nsjax.multivariate.active import newton
-from nsjax.multivariate.active.lifting import lift
+from nsjax.multivariate.active.landing import Landing, land
 from nsjax.multivariate.active.system import System
 from nsjax.multivariate.model import Model
 from nsjax.multivariate.problem import Point, Problem
@@ -72,16 +72,10 @@ def _solved_jvp(eps: float, strict: bool, primals: Any, tangents: Any) -> tuple[
             f"The derivative of a solution needs a dense matrix, and is limited to {_LARGEST} "
             "variables. Wrap the solution in jax.lax.stop_gradient if it is not wanted."
         )
-    frozen, size, reach = (
-        lax.stop_gradient(model),
-        len(result.x),
-        newton.reach(result.x, result.tol),
-    )
-    lifting = lift(frozen, result.x, result.variation, reach)
-    system = System(lifting.apply(frozen), lifting.point)
-    problem, inside = Problem(system.model.objective, eps, result.tol), bool(model.constraints)
-    found = newton.finish(system, problem, lifting.point, lifting.variation, reach, inside)
-    face, unique, firm = _examine(system, found, lifting.variation, size)
+    frozen, size = lax.stop_gradient(model), len(result.x)
+    problem, reach = Problem(frozen.objective, eps, result.tol), newton.reach(result.x, result.tol)
+    landing = land(frozen, problem, result.x, result.variation, reach, bool(model.constraints))
+    found, (face, unique, firm) = landing.found, _examine(landing, size)
     moved = jnp.abs(found.x[:size] - result.x) / stopping.lengths(result.x)
     stayed = jnp.max(moved) < result.tol**0.25
     certified = result.success & (found.stationarity <= result.tol) & stayed
@@ -90,7 +84,7 @@ def _solved_jvp(eps: float, strict: bool, primals: Any, tangents: Any) -> tuple[
     face = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, jnp.ones_like(a)), face)
     start = found.x, jnp.where(face.tied, found.weights, 0)
 
-    model, change = jax.jvp(lifting.apply, (model,), (tangents[0],))
+    model, change = jax.jvp(landing.rewrite, (model,), (tangents[0],))
     point, (x, _) = jax.jvp(lambda model: _root(model, face, start), (model,), (change,))
     # By stationarity the Lagrangian moves with the model alone, even if x is not unique.
     value = jax.jvp(lambda model: _lagrangian(model, face, *point)[0], (model,), (change,))[1]
@@ -102,20 +96,18 @@ def response(
     model: Model, problem: Problem, x: Array, variation: Array
 ) -> tuple[newton.Finish, Array]:
     """Finish from x, and give the derivative of the solution in a force added to -gradient."""
-    system = System(model, x)
-    found = newton.finish(system, problem, x, variation, newton.reach(x, problem.tol), False)
-    face = _examine(system, found, variation, len(x))[0]
+    landing = land(model, problem, x, variation, newton.reach(x, problem.tol), False)
+    face = _examine(landing, len(x))[0]
 
     def column(force: Array) -> Array:
         return _solve(face, (force, jnp.zeros_like(face.sizes)))[0]
 
-    return found, over_rows(column, jnp.eye(len(x), dtype=x.dtype))
+    return landing.found, over_rows(column, jnp.eye(len(x), dtype=x.dtype))
 
 
-def _examine(
-    system: System, found: newton.Finish, variation: Array, size: int
-) -> tuple[_Face, Array, Array]:
+def _examine(landing: Landing, size: int) -> tuple[_Face, Array, Array]:
     """The face, whether its first `size` variables are unique, and whether its ties are firm."""
+    system, found, variation = landing.system, landing.found, landing.variation
     x, small = found.x, float(jnp.finfo(found.x.dtype).eps) ** 0.5
     local = system.linearise(x, found.weights, jnp.bool_(False))
     ties = newton.ties_at(system, x, local, found.active, found.weights)
@@ -136,7 +128,7 @@ def _examine(
     opens = jnp.abs(matvec(ties.normals, step)) > small * ties.sizes
     pull = jnp.where(system.is_limit, found.weights * ties.sizes / scale, found.weights)
     weightless = tied & ~system.is_equality & (pull < 64 * small**2)
-    return face, unique, ~jnp.any((touches & opens) | weightless)
+    return face, unique, ~jnp.any((touches & opens) | weightless) & (landing.strain < 1 - small)
 
 
 def _lagrangian(model: Model, face: _Face, x: Array, multipliers: Array) -> tuple[Array, Array]:

@@ -11,10 +11,9 @@ from nsjax.core.status import Status
 from nsjax.core.trees import tree_where, when
 from nsjax.multivariate import stopping
 from nsjax.multivariate.active import newton
-from nsjax.multivariate.active.lifting import lift
-from nsjax.multivariate.active.system import System
+from nsjax.multivariate.active.landing import land
 from nsjax.multivariate.descent import DescentState
-from nsjax.multivariate.model import Model, scale_of
+from nsjax.multivariate.model import Model
 from nsjax.multivariate.problem import Problem
 
 
@@ -75,13 +74,14 @@ class Polisher:
         schedule, due, radius = self._plan(state.schedule, own, inner.status)
 
         def attempt(state: PolishState) -> PolishState:
-            found = self._finish(self.model.project(state.x), own.variation, radius)
+            x = self.model.project(state.x)
+            found = land(self.model, self.problem, x, own.variation, radius, self.stay_inside).found
             noise = 4 * stopping.value_noise(self.problem, own.point, jnp.abs(own.point.gradient))
             certified = (found.stationarity <= self.problem.tol) & (
                 found.value <= state.value + noise
             )
             better = state._replace(
-                x=found.x,
+                x=found.x[: len(x)],
                 value=found.value,
                 stationarity=found.stationarity,
                 status=jnp.int32(Status.SUCCESS),
@@ -93,21 +93,6 @@ class Polisher:
         # The method's own state stays out of the loop that `when` makes, which would copy it.
         state = PolishState(None, *_report(inner), state.own_evals, None, state.polished)
         return when(due, attempt, state)._replace(inner=inner, schedule=schedule)
-
-    def _finish(self, x: Array, variation: Array, radius: Array) -> newton.Finish:
-        lifting = lift(self.model, x, variation, radius)
-        system = System(lifting.apply(self.model), lifting.point)
-        found = newton.finish(
-            system, self.problem, lifting.point, lifting.variation, radius, self.stay_inside
-        )
-        x = found.x[: len(x)]
-        if not lifting.signs or self.model.constraints is None:
-            return found
-        # A kink that two constraints use with opposite signs has been relaxed too far.
-        rounding = 0 if self.stay_inside else 16 * len(x) * self.problem.eps
-        inside = self.model.constraints(x) <= rounding * scale_of(self.model.constraints, x)
-        stationarity = jnp.where(jnp.all(inside), found.stationarity, jnp.inf)
-        return found._replace(x=x, stationarity=stationarity)
 
     def _plan(self, schedule: Schedule, own: Any, status: Array) -> tuple[Schedule, Array, Array]:
         """The next schedule, whether to try now, and how far away an active kink may then lie."""
