@@ -25,9 +25,18 @@ def batch(size: int) -> None:
         return found.x, found.num_evals
 
     def golden(shift):
-        solver, options = optimistix.GoldenSearch(0.0, TOL), {"lower": LOWER, "upper": UPPER}
-        found = optimistix.minimise(fun, solver, jnp.zeros(()), shift, options, throw=False)
-        return found.value, found.stats["num_steps"]
+        # Its first point assumes an interval that starts at 0, so it gets the shifted one.
+        solver = optimistix.GoldenSearch(0.0, TOL)
+        options = {"lower": 0.0, "upper": UPPER - LOWER}
+        found = optimistix.minimise(
+            lambda t, shift: fun(LOWER + t, shift),
+            solver,
+            jnp.ones(()),
+            shift,
+            options,
+            throw=False,
+        )
+        return LOWER + found.value, found.stats["num_steps"]
 
     def with_numpy(x, shift):
         return (

@@ -6,9 +6,10 @@ A scalar function is read as
 
 The forks of the first sum are abs, relu, elementwise maxima and minima and `where`, also under
 smooth elementwise functions. The peaks of the second are maxima and minima along axes, with the
-absolute values and maxima directly beneath them unfolded. The weights may have either sign, and
-may be traced. A kink that is nested deeper, or not recognised, stays inside some piece, where
-`nsjax.jvp` still gives it one-sided slopes. The variable may have any shape.
+absolute values and maxima beneath them unfolded, also through increasing functions. The weights
+may have either sign, and may be traced. A kink that is nested deeper, or not recognised, stays
+inside some piece, where `nsjax.jvp` still gives it one-sided slopes. The variable may have any
+shape.
 """
 
 import dataclasses

@@ -214,6 +214,7 @@ def test_optax_losses_with_kinks():
             losses.multiclass_sparsemax_loss(x[None], jnp.array([1])),
             losses.triplet_margin_loss(*x.reshape(3, 1, 2), margin=0.0),
             losses.ranking_softmax_loss(x, signs + 1),
+            losses.make_fenchel_young_loss(jnp.max)(x, signs),
         )
 
     check(every_loss, TIED)
@@ -233,6 +234,8 @@ def test_smooth_optax_losses_agree_with_jax():
             losses.softmax_cross_entropy_with_integer_labels(x, jnp.array(1)),
             losses.ntxent(logits[0], jnp.array([0, 0, 1]), temperature=1.0),
             losses.dice_loss(logits, labels.reshape(1, 3, 2)),
+            losses.binary_dice_loss(logits, labels.reshape(1, 3, 2)),
+            losses.multiclass_generalized_dice_loss(logits, labels.reshape(1, 3, 2)),
             losses.ctc_loss(logits, np.zeros((1, 3)), first, 0.0 * first),
         ]
         return sum(map(jnp.sum, terms))
