@@ -117,10 +117,12 @@ class QuasiNewton:
         point, record = search.left, descent.after_search(problem, state, search)
 
         stuck = was_bundling & descent.is_stuck(state, record, search)
-        gave_up = stuck & (point.value > state.restart_level - record.resolution)
         # A metric hides rounding errors along the directions that it has flattened. Once the
         # subproblem sees nothing else, the same cuts must be combined without it.
-        blind = (state.phase.kind == _CERTIFYING) & (state.reach * problem.eps > 1) & ~stuck
+        hidden = (state.reach * problem.eps > 1) | (stuck & _is_roomy(state))
+        blind = (state.phase.kind == _CERTIFYING) & hidden
+        stuck = stuck & ~blind
+        gave_up = stuck & (point.value > state.restart_level - record.resolution)
         phase, reset = _next_phase(state, search, stuck, blind)
         # BFGS shrinks a metric quickly and enlarges it slowly, so a long first step rescales it.
         enlarge = (state.num_evals == 1) & (search.lower.step > 2)
@@ -141,7 +143,7 @@ class QuasiNewton:
             scaled=scaled,
             metric=new_metric,
             phase=phase,
-            record=record._replace(stale=jnp.where(fresh, 0, record.stale)),
+            record=record._replace(stale=jnp.where(fresh | blind, 0, record.stale)),
             restart_level=jnp.where(stuck, point.value, state.restart_level),
         )
         state = when(blind, _rescaled, state)
@@ -168,6 +170,11 @@ def _negligible(state: DescentState) -> Array:
     return 0.1 * state.resolution / len(state.point.x)
 
 
+def _is_roomy(state: DescentState) -> bool:
+    """Whether the bundle can hold every cut that a certificate may need."""
+    return len(state.cuts.idle) > len(state.point.x)
+
+
 def _rescaled(state: DescentState) -> DescentState:
     """Carry the cuts over to a metric that has been reset to a multiple of the identity."""
     scale = metric.unit_step_scale(state.point)
@@ -187,7 +194,7 @@ def _next_phase(
     # Real progress while certifying shows that BFGS had stalled short of a minimum.
     escaped = certifying & (phase.level - value > 1000 * state.resolution)
     # Along a curved kink BFGS crawls. Plain bundle steps do not, if the bundle can hold it.
-    roomy = len(state.cuts.idle) > len(state.point.x)
+    roomy = _is_roomy(state)
     overdue = roomy & ~certifying & (phase.steps > jnp.where(bfgs, 1, 3) * phase.budget)
 
     to_bundle = (bfgs & overdue) | (escaped & roomy) | blind

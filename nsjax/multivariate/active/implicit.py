@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.calculus.tangents.passes import probe
+from nsjax.core.kernel import one_kernel
 from nsjax.core.linear import matvec, norm, over_rows, vecmat
 from nsjax.core.rules import nan_unless
 from nsjax.core.solution import Solution
@@ -74,8 +75,13 @@ def _solved_jvp(eps: float, strict: bool, primals: Any, tangents: Any) -> tuple[
         )
     frozen, size = lax.stop_gradient(model), len(result.x)
     problem, reach = Problem(frozen.objective, eps, result.tol), newton.reach(result.x, result.tol)
-    landing = land(frozen, problem, result.x, result.variation, reach, bool(model.constraints))
-    found, (face, unique, firm) = landing.found, _examine(landing, size)
+
+    def study() -> tuple[Landing, tuple[_Face, Array, Array]]:
+        landing = land(frozen, problem, result.x, result.variation, reach, bool(model.constraints))
+        return landing, _examine(frozen, landing, size)
+
+    landing, (face, unique, firm) = one_kernel(study)
+    found = landing.found
     moved = jnp.abs(found.x[:size] - result.x) / stopping.lengths(result.x)
     stayed = jnp.max(moved) < result.tol**0.25
     certified = result.success & (found.stationarity <= result.tol) & stayed
@@ -97,7 +103,7 @@ def response(
 ) -> tuple[newton.Finish, Array]:
     """Finish from x, and give the derivative of the solution in a force added to -gradient."""
     landing = land(model, problem, x, variation, newton.reach(x, problem.tol), False)
-    face = _examine(landing, len(x))[0]
+    face = _examine(model, landing, len(x))[0]
 
     def column(force: Array) -> Array:
         return _solve(face, (force, jnp.zeros_like(face.sizes)))[0]
@@ -105,9 +111,10 @@ def response(
     return landing.found, over_rows(column, jnp.eye(len(x), dtype=x.dtype))
 
 
-def _examine(landing: Landing, size: int) -> tuple[_Face, Array, Array]:
+def _examine(model: Model, landing: Landing, size: int) -> tuple[_Face, Array, Array]:
     """The face, whether its first `size` variables are unique, and whether its ties are firm."""
-    system, found, variation = landing.system, landing.found, landing.variation
+    found, variation = landing.found, landing.lifting.variation
+    system = System(landing.rewrite(model), found.x)
     x, small = found.x, float(jnp.finfo(found.x.dtype).eps) ** 0.5
     local = system.linearise(x, found.weights, jnp.bool_(False))
     ties = newton.ties_at(system, x, local, found.active, found.weights)
@@ -178,7 +185,8 @@ def _solve(face: _Face, right: tuple[Array, Array], check: bool = False) -> tupl
             jnp.add, found, face.factor.solve(gradient, matvec(normals, step) - gaps)
         )
 
-    step, multipliers = lax.fori_loop(0, 5, refine, (jnp.zeros_like(force), jnp.zeros_like(gaps)))
+    zero = jnp.zeros_like(force), jnp.zeros_like(gaps)
+    step, multipliers = one_kernel(lambda: lax.fori_loop(0, 5, refine, zero))
     if check:
         sizes = jnp.where(face.tied & (face.sizes > 0), face.sizes, jnp.inf)
         parting = jnp.max(jnp.abs(matvec(normals, step) - gaps) / sizes, initial=0)

@@ -1,13 +1,13 @@
 """The finish on a whole model: rewrite what Newton's method cannot read, run it, and check."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from nsjax.calculus.norms import Tips
 from nsjax.multivariate.active import newton
-from nsjax.multivariate.active.lifting import lift
+from nsjax.multivariate.active.lifting import Lifting, lift
 from nsjax.multivariate.active.system import System
 from nsjax.multivariate.active.tips import held_at, strain, tips_near
 from nsjax.multivariate.model import Model, scale_of
@@ -18,18 +18,20 @@ class Landing(NamedTuple):
     """The finish of the rewritten model, whose first variables are those of the real one.
 
     Attributes:
-        rewrite: Gives that model for any parameters.
-        system: Its optimality system.
-        variation: The scale of its objective's changes, by variable.
+        lifting: The new variables for kinks in constraints.
+        tips: The norms that are held at zero.
         found: The result. Its stationarity is infinite if it does not carry over.
         strain: Below 1 if the norms that are at their tips would stay there.
     """
 
-    rewrite: Callable[[Model], Model]
-    system: System
-    variation: Array
+    lifting: Lifting
+    tips: tuple[Tips, ...]
     found: newton.Finish
     strain: Array
+
+    def rewrite(self, model: Model) -> Model:
+        """That model, for any parameters."""
+        return held_at(self.tips, self.lifting.apply(model), self.found.x)
 
 
 def land(
@@ -49,8 +51,4 @@ def land(
         x, rounding = found.x[: len(x)], 0 if stay_inside else 16 * len(x) * problem.eps
         valid = valid & jnp.all(model.constraints(x) <= rounding * scale_of(model.constraints, x))
     found = found._replace(stationarity=jnp.where(valid, found.stationarity, jnp.inf))
-
-    def rewrite(model: Model) -> Model:
-        return held_at(tips, lifting.apply(model), start)
-
-    return Landing(rewrite, system, lifting.variation, found, tension)
+    return Landing(lifting, tips, found, tension)
