@@ -1,6 +1,7 @@
 """The default solver on transformed problems, and its time a step and memory as n grows."""
 
 import argparse
+import time
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from benchmarks.timing import measure
 from nsjax import problems
 
 LARGE = ("ChainedLQ", "ChainedCB3II", "ChainedCrescentI")
+SIZES = (10_000, 30_000, 100_000)
 
 
 def transformed() -> None:
@@ -34,25 +36,36 @@ def transformed() -> None:
     )
 
 
+def step_time(steps: int = 200) -> None:
+    """The same number of limited-memory steps on Chained LQ, at each size."""
+    for n in SIZES:
+        problem = next(p for p in problems.large(n) if p.name == "ChainedLQ")
+        x0 = jnp.asarray(problem.x0)
+        solve = jax.jit(lambda x, p=problem: nsjax.minimize(p.fun, x, max_steps=steps))
+        compiled = solve.lower(x0).compile()
+        timing = measure(lambda compiled=compiled, x0=x0: compiled(x0), repeats=3, budget=5.0)
+        print(
+            f"n = {n:6}  {1e3 * timing.warm / timing.result.num_steps:5.2f} ms a step  "
+            f"{compiled.memory_analysis().temp_size_in_bytes / x0.nbytes:4.0f} vectors of memory"
+        )
+
+
 def large() -> None:
-    """Three problems at sizes where only limited memory is possible."""
-    for n in (10_000, 30_000, 100_000):
-        for problem in (p for p in problems.large(n) if p.name in LARGE):
-            x0 = jnp.asarray(problem.x0)
-            solve = jax.jit(lambda x, p=problem: nsjax.minimize(p.fun, x)).lower(x0).compile()
-            timing = measure(lambda solve=solve, x0=x0: solve(x0), repeats=1, longest=0.0)
-            found = timing.result
-            print(
-                f"{problem.name:17} n = {n:6}  gap {problem.gap(found.value):.0e}  "
-                f"{nsjax.Status(int(found.status)).name:9} {found.num_steps:5} steps  "
-                f"{1e3 * timing.warm / found.num_steps:6.2f} ms a step  "
-                f"{solve.memory_analysis().temp_size_in_bytes / (8 * n):4.0f} vectors",
-                flush=True,
-            )
+    """Three problems at a size where only limited memory is possible."""
+    for problem in (p for p in problems.large(SIZES[-1]) if p.name in LARGE):
+        start = time.perf_counter()
+        found = jax.block_until_ready(nsjax.minimize(problem.fun, problem.x0))
+        print(
+            f"{problem.name:17} gap {problem.gap(found.value):.0e}  "
+            f"{nsjax.Status(int(found.status)).name:9} {found.num_steps:5} steps  "
+            f"{time.perf_counter() - start:.0f} s with compilation",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["transformed", "large"])
+    parts = {"transformed": transformed, "steps": step_time, "large": large}
+    parser.add_argument("part", choices=parts)
     jax.config.update("jax_enable_x64", True)
-    {"transformed": transformed, "large": large}[parser.parse_args().part]()
+    parts[parser.parse_args().part]()

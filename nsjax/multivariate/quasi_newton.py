@@ -16,7 +16,7 @@ from nsjax.multivariate.two_point_search import Search
 
 _LARGEST_DENSE = 2000
 _DEFAULT_MEMORY = 10
-
+_REAL_PROGRESS = 1000  # times the smallest decrease worth looking for
 
 _BFGS, _CERTIFYING, _BUNDLE = range(3)
 
@@ -117,12 +117,17 @@ class QuasiNewton:
         point, record = search.left, descent.after_search(problem, state, search)
 
         stuck = was_bundling & descent.is_stuck(state, record, search)
+        worthwhile = record.resolution
+        if isinstance(state.metric, metric.Limited) and not _is_roomy(state):
+            # With more kinks than pairs or cuts, both kinds of step can gain a trifle for ever.
+            stuck = stuck | (was_bundling & (state.phase.steps > 10 * len(state.cuts.idle)))
+            worthwhile = _REAL_PROGRESS * record.resolution
         # A metric hides rounding errors along the directions that it has flattened. Once the
         # subproblem sees nothing else, the same cuts must be combined without it.
         hidden = (state.reach * problem.eps > 1) | (stuck & _is_roomy(state))
         blind = (state.phase.kind == _CERTIFYING) & hidden
         stuck = stuck & ~blind
-        gave_up = stuck & (point.value > state.restart_level - record.resolution)
+        gave_up = stuck & (point.value > state.restart_level - worthwhile)
         phase, reset = _next_phase(state, search, stuck, blind)
         # BFGS shrinks a metric quickly and enlarges it slowly, so a long first step rescales it.
         enlarge = (state.num_evals == 1) & (search.lower.step > 2)
@@ -192,7 +197,7 @@ def _next_phase(
     blocked = ~search.serious & (state.point.value - value <= state.resolution)
     creeping = -state.slope * jnp.maximum(search.lower.step, 1) < _negligible(state)
     # Real progress while certifying shows that BFGS had stalled short of a minimum.
-    escaped = certifying & (phase.level - value > 1000 * state.resolution)
+    escaped = certifying & (phase.level - value > _REAL_PROGRESS * state.resolution)
     # Along a curved kink BFGS crawls. Plain bundle steps do not, if the bundle can hold it.
     roomy = _is_roomy(state)
     overdue = roomy & ~certifying & (phase.steps > jnp.where(bfgs, 1, 3) * phase.budget)

@@ -42,8 +42,8 @@ def observe(variation: Array, point: Point) -> Array:
 def value_scale(point: Point, variation: Array) -> Array:
     """The usual 1 + |f|, except for a function that varies little."""
     tiny = jnp.finfo(variation.dtype).tiny ** 0.75
-    change = jnp.maximum(jnp.max(variation), tiny)
-    return jnp.minimum(change, jnp.abs(point.value) + jnp.minimum(change / 30, 1))
+    usual = jnp.abs(point.value) + jnp.clip(jnp.max(variation) / 30, tiny, 1)
+    return jnp.minimum(jnp.sum(variation) + tiny, usual)
 
 
 def value_noise(problem: Problem, point: Point, magnitude: Array) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-START, DIRECTION = -1.2, 1.0
+START = -1.2  # the search goes rightward from here
 
 # The `shift` of each case, and its minimum: at a kink in (a), and smooth in (b).
 SHIFTS = {"a": -0.1, "b": 0.1}
