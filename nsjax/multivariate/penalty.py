@@ -17,7 +17,7 @@ from jax import Array
 
 from nsjax.calculus.derivatives import value_and_grad
 from nsjax.calculus.program import Program
-from nsjax.core.linear import inner
+from nsjax.core.linear import inner, norm
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import when
 from nsjax.multivariate import stopping
@@ -180,6 +180,11 @@ class Penalised:
                 else weights.walls,
             )
             start = jnp.where(ran_off, state.start, x)
+            if self.kept is None:
+                # The last round may have ended on an axis of symmetry, which could lead the next
+                # to a maximum of the constrained problem.
+                nudge = 1e-3 * norm(start - state.start) * directions(x)[0] / stopping.lengths(x)
+                start = self.model.project(start + nudge / len(x) ** 0.5)
             fresh = self.method.init(self._problem(heavier), start)
             return PenaltyState(
                 fresh, heavier, start, state.rounds + 1, state.num_evals, first_status()

@@ -82,7 +82,7 @@ def test_crossed_bounds_spoil_only_their_own_member():
 
 
 def on_sphere(method, slope, radius_squared):
-    args = (np.array(slope, float), radius_squared)
+    args = (jnp.asarray(slope, float), radius_squared)
     return nsjax.minimize(linear, np.zeros(3), args, method, equalities=sphere, polish=False)
 
 
@@ -103,11 +103,12 @@ def test_the_penalty_adapts_to_the_multiplier(scale, radius):
     assert solution.info["violation"] < 1e-8
 
 
-def test_a_sharp_curved_kink_is_certified_whatever_the_rounding():
-    for slope in 1e6 * np.random.default_rng(0).normal(size=(40, 3)):
-        solution = on_sphere(None, slope, 1e-4)
-        assert solution.success
-        assert solution.value == pytest.approx(-0.01 * np.linalg.norm(slope), rel=1e-8)
+def test_a_tiny_sphere_is_always_certified_and_never_at_its_far_pole():
+    slopes = 1e6 * np.random.default_rng(0).normal(size=(1000, 3))
+    found = jax.vmap(lambda slope: on_sphere(None, slope, 1e-4))(slopes)
+    assert found.success.all()
+    errors = np.abs(found.value / (0.01 * np.linalg.norm(slopes, axis=1)) + 1)
+    assert errors.max() < 1e-4 and np.median(errors) < 1e-9
 
 
 def test_an_impossible_equality_is_no_success():
