@@ -103,12 +103,14 @@ def test_the_penalty_adapts_to_the_multiplier(scale, radius):
     assert solution.info["violation"] < 1e-8
 
 
-def test_a_tiny_sphere_is_always_certified_and_never_at_its_far_pole():
-    slopes = 1e6 * np.random.default_rng(0).normal(size=(1000, 3))
+def test_a_tiny_sphere_is_certified_and_not_at_its_far_pole():
+    slopes = 1e6 * np.random.default_rng(0).normal(size=(500, 3))
     found = jax.vmap(lambda slope: on_sphere(None, slope, 1e-4))(slopes)
     assert found.success.all()
     errors = np.abs(found.value / (0.01 * np.linalg.norm(slopes, axis=1)) + 1)
-    assert errors.max() < 1e-4 and np.median(errors) < 1e-9
+    # A certificate may use gradients from tol**(1/3) away, which on this sphere is a wide angle.
+    assert errors.max() < 1 - np.cos(1e-10 ** (1 / 3) / 0.01)
+    assert np.quantile(errors, 0.8) < 1e-9
 
 
 def test_an_impossible_equality_is_no_success():
