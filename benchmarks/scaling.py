@@ -1,7 +1,6 @@
 """The default solver on transformed problems, and its time a step and memory as n grows."""
 
 import argparse
-import time
 
 import jax
 import jax.numpy as jnp
@@ -53,12 +52,11 @@ def step_time(steps: int = 200) -> None:
 def large() -> None:
     """Three problems at a size where only limited memory is possible."""
     for problem in (p for p in problems.large(SIZES[-1]) if p.name in LARGE):
-        start = time.perf_counter()
-        found = jax.block_until_ready(nsjax.minimize(problem.fun, problem.x0))
+        seconds, _, found = measure(lambda p=problem: nsjax.minimize(p.fun, p.x0), longest=0.0)
         print(
             f"{problem.name:17} gap {problem.gap(found.value):.0e}  "
             f"{nsjax.Status(int(found.status)).name:9} {found.num_steps:5} steps  "
-            f"{time.perf_counter() - start:.0f} s with compilation",
+            f"{seconds:.0f} s with compilation",
             flush=True,
         )
 

@@ -55,6 +55,11 @@ class Controls:
             check_count("history", self.history, least=0)
         check_choice("progress", self.progress, (False, True))
 
+    @property
+    def watched(self) -> bool:
+        """Whether the user asked to see the steps, so that no shortcut may skip the loop."""
+        return bool(self.history or self.progress)
+
 
 class _Carry(NamedTuple, Generic[S]):
     state: S

@@ -40,7 +40,7 @@ _NATIVE = """
 _PRIMITIVES = frozenset(_NATIVE.split())
 _DTYPES = {"bool", "int8", "int32", "int64", "uint32", "uint64", "float32", "float64", "void"}
 
-# XLA hands a reduction of this many entries to a library, and a product of two matrices too.
+# XLA hands a reduction of more entries to a library, and a product of two matrices too.
 _LARGEST_REDUCTION = 4095
 _LARGEST_ARRAY = 2**15
 

@@ -164,10 +164,8 @@ def solve_coordinates(problem: Proximal, options: Options) -> Solution:
         state = _State(x, solved, brackets, frozen.objective(x), zero, quick.num_evals, status)
         return run(lambda s: _step(frozen, s), state, options.controls, _DEFAULT_STEPS)[0]
 
-    if options.controls.history or options.controls.progress:
-        solution = search(quick)
-    else:  # the brackets are not even touched when the first guess is right
-        solution = when(~finished, search, quick)
+    # The brackets are not even touched when the first guess is right.
+    solution = search(quick) if options.controls.watched else when(~finished, search, quick)
     return dataclasses.replace(solution, x=_solved(problem, solution.x, solution.success))
 
 

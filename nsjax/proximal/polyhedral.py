@@ -21,9 +21,8 @@ from nsjax.core.trees import when
 from nsjax.proximal.problem import Proximal
 
 _MOST_KINKS = 500
-_CURVED = (primitives.SMOOTH_ELEMENTWISE | primitives.ROOTS) - {
-    *("add", "add_any", "sub", "neg", "mul", "div")
-}
+_ARITHMETIC = {"add", "add_any", "sub", "neg", "mul", "div"}
+_CURVED = (primitives.SMOOTH_ELEMENTWISE | primitives.ROOTS) - _ARITHMETIC
 
 
 class Guess(NamedTuple):

@@ -78,8 +78,8 @@ def solve_general(problem: Proximal, options: Options) -> Solution:
         guess = Solution(x, task.objective(x), exact, status, jnp.int32(0), jnp.int32(2), zero)
         return when(~exact, lambda _: by_method(), (guess, magnitude * stopping.lengths(x)))
 
-    watched = options.controls.history or options.controls.progress
-    found = one_kernel(by_pivots) if not watched and seems_polyhedral(problem) else by_method()
+    pivots = not options.controls.watched and seems_polyhedral(problem)
+    found = one_kernel(by_pivots) if pivots else by_method()
     return attach(model, task, *found, strict=False)
 
 

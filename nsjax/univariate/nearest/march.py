@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from nsjax.calculus.enclosure import read_line
 from nsjax.calculus.intervals import arithmetic as ia
@@ -14,6 +14,7 @@ from nsjax.calculus.intervals.arithmetic import Interval
 from nsjax.calculus.intervals.lines import Line
 from nsjax.calculus.intervals.slopes import Slopes
 from nsjax.calculus.program import Program
+from nsjax.core.fusion import once
 
 # The least trust region, in units of resolution. It is wide enough to reveal a pole just ahead.
 _LEAST_RADIUS = 64
@@ -173,13 +174,12 @@ class Course:
         """Step 1: the linear bounds over the trust region."""
         unit = self.eps * self.scale(x)
         radius = jnp.maximum(jnp.minimum(region.radius, self.remaining(x)), _LEAST_RADIUS * unit)
-
-        def view() -> View:
-            line = self.bounds(x, unit, self.direction, radius)
-            horizon = lines.horizon_of(line, radius)
-            return View(ia.snap(line.start), line.span, lines.slope_of(line), horizon, unit, radius)
-
-        return _once(view, unit)
+        line = self.bounds(x, unit, self.direction, radius)
+        horizon = lines.horizon_of(line, radius)
+        # XLA would otherwise copy the bounds into every test that reads them.
+        return once(
+            View(ia.snap(line.start), line.span, lines.slope_of(line), horizon, unit, radius)
+        )
 
     def advance(self, view: View, region: Region, is_clear: Array) -> tuple[Array, Region]:
         """Step 3: go to the root of the lower bound, or across the whole region if it has none."""
@@ -249,15 +249,3 @@ class Course:
         huge = float(jnp.finfo(value.dtype).max) * self.eps
         is_huge = jnp.isfinite(value) & (jnp.abs(value) > huge)
         return jnp.isinf(self.limit) & is_huge & (view.slope.lo > 0)
-
-
-def _once(compute: Callable[[], View], like: Array) -> View:
-    """Compute behind a branch that is always taken.
-
-    XLA fuses nothing across a branch. Without it, it copies the bounds into every test that reads
-    them, which doubles the code and the work.
-    """
-    pair = ia.point(like)
-    return lax.cond(
-        lax.optimization_barrier(True), compute, lambda: View(pair, pair, pair, like, like, like)
-    )
