@@ -3,17 +3,19 @@
 They need matplotlib, which the extra "plot" installs.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import Numeric
 
 from nsjax.calculus.derivatives import grad, value_and_grad
 from nsjax.calculus.enclosure import linear_bounds
 from nsjax.core.inputs import as_point, check_function, check_range
 from nsjax.core.solution import Solution
+from nsjax.core.trees import TreeLike
 from nsjax.proximal.envelope import moreau_envelope
 
 __all__ = ["contour", "convergence", "envelope", "function", "gradient_set"]
@@ -119,7 +121,7 @@ def convergence(
 
 
 def gradient_set(
-    fun: _Function, x: Any, args: tuple[Any, ...] = (), radius: float = 1e-3, ax: Any = None
+    fun: _Function, x: TreeLike, args: tuple[Any, ...] = (), radius: float = 1e-3, ax: Any = None
 ) -> Any:
     """The gradients on a small circle around a point of the plane, and their convex hull.
 
@@ -143,7 +145,11 @@ def gradient_set(
 
 
 def envelope(
-    fun: _Function, bounds: _Interval, args: tuple[Any, ...] = (), step: Any = 1.0, ax: Any = None
+    fun: _Function,
+    bounds: _Interval,
+    args: tuple[Any, ...] = (),
+    step: Numeric | Sequence[float] = 1.0,
+    ax: Any = None,
 ) -> Any:
     """A convex function of one variable beside its Moreau envelope, for one step or several."""
     check_function(fun, args)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from chex import ArrayTree
 
 from nsjax.calculus.operands import with_operands
 from nsjax.calculus.plain_types import with_plain_types
@@ -27,7 +28,7 @@ _traces: Cache[_Template] = Cache(capacity=256)
 
 
 def capture(
-    fun: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), name: str = "fun"
+    fun: Callable[..., Any], x: ArrayTree, args: tuple[Any, ...] = (), name: str = "fun"
 ) -> Program:
     """The Program of `x -> fun(x, *args)`, for a `staged` function to take.
 
@@ -59,13 +60,13 @@ def capture(
 
 
 def capture_objective(
-    fun: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), name: str = "fun"
+    fun: Callable[..., Any], x: ArrayTree, args: tuple[Any, ...] = (), name: str = "fun"
 ) -> Program:
     """`capture` for a function that must return a real scalar. It is cast to the dtype of `x`."""
     return capture(_objective, x, (fun, args, name), name)
 
 
-def _objective(x: Any, fun: Callable[..., Any], args: tuple[Any, ...], name: str) -> Any:
+def _objective(x: ArrayTree, fun: Callable[..., Any], args: tuple[Any, ...], name: str) -> Any:
     return as_objective(fun(x, *args), x, name)
 
 
@@ -88,10 +89,10 @@ def _settings() -> Hashable:
     )
 
 
-def _trace(call: Call, x: Any, name: str) -> _Template:
+def _trace(call: Call, x: ArrayTree, name: str) -> _Template:
     assemble = call.assembler()
 
-    def applied(operands: list[Any], x: Any) -> Any:
+    def applied(operands: list[Any], x: ArrayTree) -> Any:
         fun, args = assemble(operands)
         return fun(x, *args)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -146,7 +147,7 @@ def clarke(fun: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def one_sided_derivatives(
-    fun: Callable[..., Any], x: Any, args: tuple[Any, ...] = ()
+    fun: Callable[..., Any], x: ArrayTree, args: tuple[Any, ...] = ()
 ) -> tuple[Array, Array]:
     """The slopes of `fun(x, *args)` to the left and to the right of a scalar x.
 
@@ -174,12 +175,12 @@ def _both_sides(program: Program, x: Array) -> tuple[Array, Array]:
 
 
 def _trace(
-    fun: Callable[[Any], Any], x: Any, has_aux: bool
+    fun: Callable[[Any], Any], x: ArrayTree, has_aux: bool
 ) -> tuple[Program, Callable[[Any], Any]]:
     """A program for the value and the auxiliary arrays, and the way from those to the result."""
     seen: list[Any] = []
 
-    def arrays(x: Any) -> tuple[Any, list[Any]]:
+    def arrays(x: ArrayTree) -> tuple[Any, list[Any]]:
         result = fun(x)
         if has_aux and not (isinstance(result, (tuple, list)) and len(result) == 2):
             raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
@@ -226,7 +227,7 @@ def _transform(
         if len({position % len(args) for position in positions}) < len(positions):
             raise ValueError(f"argnums={argnums} names an argument twice.")
 
-        def restricted(x: Any) -> Any:
+        def restricted(x: ArrayTree) -> Any:
             full = list(args)
             for position, value in zip(positions, [x] if is_single else x, strict=True):
                 full[position] = value
@@ -243,11 +244,11 @@ def _transform(
 
 
 @compiled_if_eager
-def _derivative(program: Program, x: Any, is_scalar: bool) -> tuple[Any, Any]:
+def _derivative(program: Program, x: ArrayTree, is_scalar: bool) -> tuple[Any, Any]:
     """JAX's derivative of the smooth branch that the probe picks, and the program's result."""
     frozen = freeze(program, jax.tree.leaves(x))
 
-    def branch(x: Any) -> tuple[Any, Any]:
+    def branch(x: ArrayTree) -> tuple[Any, Any]:
         result = _as_result(program, frozen(jax.tree.leaves(x)))
         return result[0], result
 
@@ -258,7 +259,7 @@ def _derivative(program: Program, x: Any, is_scalar: bool) -> tuple[Any, Any]:
     return (jax.jacfwd if is_forward else jax.jacrev)(branch, has_aux=True)(x)
 
 
-def _with_clarke_rule(program: Program, x: Any) -> list[Any]:
+def _with_clarke_rule(program: Program, x: ArrayTree) -> list[Any]:
     """Run a program. Its rule probes just the arguments and closed-over values that JAX moves."""
     structure: Any
     leaves, structure = jax.tree.flatten((x, program))

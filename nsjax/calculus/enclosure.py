@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, Numeric
 from jax import Array
 
 from nsjax.calculus.capture import capture
@@ -18,10 +19,11 @@ from nsjax.calculus.intervals.slopes import Slopes
 from nsjax.calculus.program import Program
 from nsjax.core.inputs import as_point, as_scalar, check_function, is_traced
 from nsjax.core.staging import staged
+from nsjax.core.trees import TreeLike
 
 
 def enclose(
-    fun: Callable[..., Any], lower: Any, upper: Any, args: tuple[Any, ...] = ()
+    fun: Callable[..., Any], lower: TreeLike, upper: TreeLike, args: tuple[Any, ...] = ()
 ) -> tuple[Any, Any]:
     """Bound a function over a box, by interval arithmetic on its program.
 
@@ -66,7 +68,7 @@ def _common_type(low: Any, high: Any) -> jax.ShapeDtypeStruct:
 
 
 @staged
-def _enclose(program: Program, lower: Any, upper: Any) -> tuple[Any, Any]:
+def _enclose(program: Program, lower: ArrayTree, upper: ArrayTree) -> tuple[Any, Any]:
     def side(low: Array, high: Array) -> Interval:
         dtype = _common_type(low, high).dtype
         return Interval(*jnp.broadcast_arrays(low.astype(dtype), high.astype(dtype)))
@@ -82,7 +84,7 @@ def _enclose(program: Program, lower: Any, upper: Any) -> tuple[Any, Any]:
 
 
 def linear_bounds(
-    fun: Callable[..., Any], x: Any, delta: Any, args: tuple[Any, ...] = ()
+    fun: Callable[..., Any], x: TreeLike, delta: Numeric, args: tuple[Any, ...] = ()
 ) -> tuple[Any, Any]:
     """Bound a function of one variable between two lines through `(x, fun(x))`.
 

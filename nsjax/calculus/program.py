@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 
 from nsjax.calculus.fingerprint import fingerprint
 from nsjax.calculus.operands import without_values
@@ -97,12 +98,12 @@ def trace_closed(fun: Callable[..., Any], examples: Sequence[Any], name: str) ->
     return closed, jax.tree.structure(shapes)
 
 
-def trace_objective(fun: Callable[..., Any], x: Any, name: str = "fun") -> Program:
+def trace_objective(fun: Callable[..., Any], x: ArrayTree, name: str = "fun") -> Program:
     """Trace a function of `x` that must return a real scalar. It is cast to the dtype of `x`."""
     return trace(lambda x: as_objective(fun(x), x, name), x, name=name)
 
 
-def as_objective(value: Any, x: Any, name: str) -> Any:
+def as_objective(value: Any, x: ArrayTree, name: str) -> Any:
     """Check that a function's result is a real scalar, and cast it to the precision of `x`."""
     if not hasattr(value, "dtype") and not isinstance(value, (int, float, complex)):
         raise TypeError(f"{name} must return a real scalar, not {type(value).__name__}.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
 from nsjax.calculus.capture import capture_objective
@@ -12,10 +13,11 @@ from nsjax.calculus.derivatives import jvp
 from nsjax.calculus.program import Program
 from nsjax.core.inputs import as_point, check_function
 from nsjax.core.staging import staged
+from nsjax.core.trees import TreeLike
 
 
 def dini_second_derivative(
-    fun: Callable[..., Any], x: Any, direction: Any, args: tuple[Any, ...] = ()
+    fun: Callable[..., Any], x: TreeLike, direction: TreeLike, args: tuple[Any, ...] = ()
 ) -> Array:
     """The one-sided second derivative of `fun(x, *args)` along a direction d.
 
@@ -44,6 +46,6 @@ def dini_second_derivative(
 
 
 @staged
-def _second_derivative(program: Program, x: Any, direction: Any) -> Array:
+def _second_derivative(program: Program, x: ArrayTree, direction: ArrayTree) -> Array:
     direction = jax.tree.map(lambda d, like: d.astype(like.dtype), direction, x)
     return jvp(lambda x: jvp(program, (x,), (direction,))[1], (x,), (direction,))[1]

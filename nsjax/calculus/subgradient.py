@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric
 from jax import Array, lax
 
 from nsjax.calculus import smearing
@@ -15,11 +16,11 @@ from nsjax.calculus.tangents.passes import freeze, probe
 from nsjax.core.inputs import as_point, as_scalar, check_function, is_traced
 from nsjax.core.linear import inner, norm
 from nsjax.core.staging import staged
-from nsjax.core.trees import ravel, tree_where
+from nsjax.core.trees import TreeLike, ravel, tree_where
 
 
 def min_norm_subgradient(
-    fun: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), radius: Any = 0.0
+    fun: Callable[..., Any], x: TreeLike, args: tuple[Any, ...] = (), radius: Numeric = 0.0
 ) -> Any:
     """The shortest subgradient of `fun(x, *args)`. It is zero at a stationary point.
 
@@ -54,7 +55,7 @@ def min_norm_subgradient(
 
 
 @staged
-def _shortest(objective: Program, x: Any, radius: Array | None) -> Any:
+def _shortest(objective: Program, x: ArrayTree, radius: Array | None) -> Any:
     flat, unravel = ravel(x)
     program = trace_objective(lambda flat: objective(unravel(flat)), flat)
     program, flat = lax.stop_gradient((program, flat))

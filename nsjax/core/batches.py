@@ -1,6 +1,6 @@
 """Questions about a whole batch, asked from inside `vmap`."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,16 @@ from jax import Array
 
 
 @jax.custom_batching.custom_vmap
+def batch_maximum(value: Array) -> Array:
+    """The value, or under `vmap` the largest of all members that is not NaN."""
+    return value
+
+
+@batch_maximum.def_vmap
+def _over_members(_size: int, batched: Sequence[bool], value: Array) -> tuple[Array, bool]:
+    return batch_maximum(jnp.nanmax(value, axis=0) if batched[0] else value), False
+
+
 def any_member(condition: Array) -> Array:
     """The condition, or under `vmap` whether it holds for any member. So a `cond` stays one."""
-    return condition
-
-
-@any_member.def_vmap
-def _any_of_batch(_size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return any_member(jnp.any(condition, axis=0) if batched[0] else condition), False
+    return batch_maximum(condition)

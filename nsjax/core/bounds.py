@@ -4,11 +4,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from chex import ArrayTree
 
 from nsjax.core.inputs import as_real, is_number_list, is_traced
 
 
-def as_bounds(bounds: Any, x: Any) -> tuple[Any, Any] | None:
+def as_bounds(bounds: Any, x: ArrayTree) -> tuple[Any, Any] | None:
     """Both bounds as trees like `x` whose leaves broadcast to those of `x`, or None."""
     if bounds is None:
         return None
@@ -36,7 +37,7 @@ def _could_be_an_interval(pair: Any) -> bool:
     return any(end is None for end in pair) or bool(pair[0] < pair[1])
 
 
-def _side(bound: Any, x: Any, side: str, default: float) -> Any:
+def _side(bound: Any, x: ArrayTree, side: str, default: float) -> Any:
     name = f"The {side} entry of bounds"
 
     def convert(limit: Any, leaf: Any) -> Any:
@@ -50,7 +51,7 @@ def _side(bound: Any, x: Any, side: str, default: float) -> Any:
             raise ValueError(f"{name} has shape {limit.shape}, but x has shape {leaf.shape}.")
         return limit
 
-    def fill(limit: Any, subtree: Any) -> Any:
+    def fill(limit: Any, subtree: ArrayTree) -> Any:
         return jax.tree.map(lambda leaf: convert(limit, leaf), subtree)
 
     if hasattr(x, "shape"):

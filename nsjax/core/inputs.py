@@ -8,11 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, Numeric
+
+from nsjax.core.trees import TreeLike
 
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: ArrayTree) -> bool:
     """Whether some value in the tree is unknown until run time."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -46,7 +49,7 @@ def as_real(value: Any, name: str) -> Any:
     return value
 
 
-def as_point(x: Any, name: str = "x0") -> Any:
+def as_point(x: TreeLike, name: str = "x0") -> Any:
     """A pytree of float32 or float64 arrays with at least one entry."""
     if isinstance(x, jax.Array) and x.dtype in _FLOATS and x.size and not x.weak_type:
         return x  # the usual case, for which the rest would take longer than a small solve
@@ -60,7 +63,7 @@ def as_point(x: Any, name: str = "x0") -> Any:
     return point
 
 
-def as_scalar(x: Any, name: str) -> Any:
+def as_scalar(x: Numeric, name: str) -> Any:
     """One real number."""
     value = as_point(as_real(x, name), name)
     if value.shape != ():

@@ -6,10 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 
 from nsjax.core.caching import Interned
 from nsjax.core.placement import varied, varying_axes
+
+# A vector, or only its shape and dtype.
+Shaped = Array | jax.ShapeDtypeStruct
 
 
 class Layout(Interned):
@@ -25,7 +29,7 @@ class Layout(Interned):
         widest = max((aval.dtype for aval in types), key=lambda dtype: dtype.itemsize)
         self.flat = jax.ShapeDtypeStruct((self._ends[-1],), widest)
 
-    def unravel(self, flat: Array) -> Any:
+    def unravel(self, flat: Array) -> ArrayTree:
         """The pytree that a vector stands for. Leading axes are kept."""
         parts = jnp.split(flat, self._ends[:-1], axis=-1) if len(self._ends) > 1 else [flat]
         return self._structure.unflatten(
@@ -35,7 +39,7 @@ class Layout(Interned):
             for part, aval in zip(parts, self._types, strict=True)
         )
 
-    def spread(self, tree: Any) -> Any:
+    def spread(self, tree: ArrayTree) -> ArrayTree:
         """The vector for a pytree whose leaves broadcast to ours. NumPy input stays on the host."""
         leaves = self._structure.flatten_up_to(tree)
         arrays: Any = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
@@ -50,7 +54,7 @@ class Layout(Interned):
 _interned = functools.lru_cache(maxsize=256)(Layout)
 
 
-def layout_of(tree: Any) -> Layout:
+def layout_of(tree: ArrayTree) -> Layout:
     """The layout of a pytree of arrays."""
     structure: Any
     leaves, structure = jax.tree.flatten(tree)

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayDType, Numeric
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
@@ -17,9 +18,14 @@ from nsjax.core.trees import set_row
 
 T = TypeVar("T")
 
+# With fewer entries than this, a sum that XLA can fuse is faster than a call of its matrix product.
 _FUSE_BELOW = 256
 # Up to this order a matrix is handled row by row, so that the solve can stay one kernel.
 _BY_ROWS = 60
+# A phase that grows with a fractional power has no period, and no smooth stretch.
+_CHIRP = 1.5
+# It is unlikely that a slope all but vanishes along this many generic directions.
+_WAVES = 4
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -30,6 +36,18 @@ def inner(a: Array, b: Array) -> Array:
 def norm(a: Array) -> Array:
     """The Euclidean length along the last axis."""
     return jnp.sqrt(inner(a, a))
+
+
+def wave(size: int, dtype: ArrayDType, number: Numeric = 1) -> Array:
+    """A fixed generic vector with entries between -1 and 1. Each number gives another."""
+    return jnp.sin(number * jnp.arange(1, size + 1, dtype=dtype) ** _CHIRP)
+
+
+def waves(size: int, dtype: ArrayDType) -> Array:
+    """The first few of those vectors, one a row."""
+    return jax.vmap(lambda number: wave(size, dtype, number))(
+        jnp.arange(1, _WAVES + 1, dtype=dtype)
+    )
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

@@ -4,23 +4,9 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-
-@jax.custom_batching.custom_vmap
-def _worst(values: tuple[Array, ...]) -> tuple[Array, ...]:
-    """The identity, except that under `vmap` it gives the batch's maxima: one report a step."""
-    return values
-
-
-@_worst.def_vmap
-def _worst_of_batch(_size: int, batched: Any, values: tuple[Array, ...]) -> tuple[Any, Any]:
-    reduced = tuple(
-        jnp.nanmax(value, axis=0) if is_batched else value
-        for value, is_batched in zip(values, batched[0], strict=True)
-    )
-    return _worst(reduced), (False,) * len(values)
+from nsjax.core.batches import batch_maximum
 
 
 class Bar:
@@ -40,12 +26,12 @@ class Bar:
         self._bar: Any = None
 
     def update(self, num_steps: Array, value: Array, stationarity: Array) -> None:
-        """Report a step."""
-        jax.debug.callback(self._draw, *_worst((num_steps, value, stationarity)))
+        """Report a step. A batch reports once, with its largest numbers."""
+        jax.debug.callback(self._draw, *map(batch_maximum, (num_steps, value, stationarity)))
 
     def close(self, num_steps: Array, value: Array, stationarity: Array) -> None:
         """Report the end of the run."""
-        jax.debug.callback(self._finish, *_worst((num_steps, value, stationarity)))
+        jax.debug.callback(self._finish, *map(batch_maximum, (num_steps, value, stationarity)))
 
     def _draw(self, num_steps: Any, value: Any, stationarity: Any) -> None:
         if self._bar is None:

@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 
 
-def with_zeros(tangents: Any) -> Any:
+def with_zeros(tangents: ArrayTree) -> Any:
     """A tree of tangents with arrays in place of its symbolic zeros."""
 
     def concrete(tangent: Any) -> Any:

@@ -12,11 +12,21 @@ number.
 import functools
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.core.kernel import one_kernel
 from nsjax.core.linear import inner, matvec, norm, vecmat
+
+# Without cycling a vector enters and leaves a few times at most.
+_PASSES_PER_VECTOR, _SPARE_PASSES = 10, 20
+# A step that moves this many times the typical length has cancelled long vectors.
+_CANCELLATION = 16
+# In units of eps: the rounding error of a price, and the drift that a sound basis stays within.
+_PRICE_NOISE, _DRIFT = 4, 32
+# The active prices may differ by this many times their noise before the basis is rebuilt.
+_UNEQUAL = 16
 
 
 class Face(NamedTuple):
@@ -79,14 +89,16 @@ def solve(
     size, dimension = vectors.shape
     offsets = jnp.zeros(size, vectors.dtype) if offsets is None else offsets
     valid = jnp.ones(size, bool) if valid is None else valid
+    chex.assert_shape([offsets, valid], (size,))
     offsets = jnp.where(valid, offsets, 0)
     lengths = norm(vectors)
     if start is None:
         best = jnp.argmin(jnp.where(valid, lengths**2 / 2 + offsets, jnp.inf))
         start = face_at((jnp.arange(size) == best).astype(vectors.dtype), dimension)
+    chex.assert_shape(start.basis, (size, dimension + size))
 
     def unfinished(state: _Pass) -> Array:
-        return ~state.result.converged & (state.passes < 10 * size + 20)
+        return ~state.result.converged & (state.passes < _PASSES_PER_VECTOR * size + _SPARE_PASSES)
 
     result = Result(jnp.zeros(dimension, vectors.dtype), start, jnp.bool_(False))
     first = _Pass(
@@ -139,13 +151,13 @@ def _pass(vectors: Array, offsets: Array, lengths: Array, state: _Pass) -> _Pass
     vector = start + fraction * newton[:dimension]
     typical = inner(weights, lengths)
     # After a step that cancels long vectors, the weights are accurate only after one more.
-    rough = ~loading & (inner(jnp.abs(change), lengths) > 16 * typical + _tiny(change))
+    rough = ~loading & (inner(jnp.abs(change), lengths) > _CANCELLATION * typical + _tiny(change))
 
     # Differences from an active vector are exact for duplicates and near duplicates.
     base = lax.argmax(jnp.where(active, weights, -1), 0, jnp.int32)
     prices = matvec(vectors, vector) + offsets
     spread = lengths + lengths[base] + _tiny(lengths) / eps
-    noise = 4 * eps * (spread * norm(start) + jnp.abs(offsets) + jnp.abs(offsets[base]))
+    noise = _PRICE_NOISE * eps * (spread * norm(start) + jnp.abs(offsets) + jnp.abs(offsets[base]))
     gain = prices[base] - prices
     is_zero = (norm(vector) <= eps * typical) & (offsets >= inner(weights, offsets))
     useful = (gain > noise) & ~active & ~state.barred & ~is_zero
@@ -164,8 +176,8 @@ def _pass(vectors: Array, offsets: Array, lengths: Array, state: _Pass) -> _Pass
     # A face that was once nearly degenerate leaves errors in the basis. Check, and rebuild it once.
     finished = ~blocked & ~rough & ~adding
     combination = vecmat(weights, vectors)
-    drifted = norm(combination - vector) > 32 * eps * typical
-    unequal = jnp.any(active & (jnp.abs(gain) > 16 * (noise + eps * spread * typical)))
+    drifted = norm(combination - vector) > _DRIFT * eps * typical
+    unequal = jnp.any(active & (jnp.abs(gain) > _UNEQUAL * (noise + eps * spread * typical)))
     rebuild = finished & (drifted | unequal) & ~state.rebuilt
 
     cleared = (rebuild | (blocked & old_row))[:, None] | jnp.pad(leaves, (dimension, 0))[None]

@@ -1,17 +1,20 @@
 """Small operations on pytrees of arrays."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, Scalar
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from nsjax.core.fusion import once
 
 T = TypeVar("T")
+# What a user may give as a pytree: its leaves may be Python numbers, and so may the whole.
+TreeLike: TypeAlias = ArrayTree | Scalar
 
 
 def tree_where(condition: ArrayLike, if_true: T, if_false: T) -> T:
@@ -33,17 +36,17 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
     )[1]
 
 
-def set_row(rows: T, index: ArrayLike, row: Any) -> T:
+def set_row(rows: T, index: ArrayLike, row: ArrayTree) -> T:
     """Replace one row of each leaf. Unlike `.at[index].set` this is no scatter."""
     return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), rows, row)
 
 
-def coarsest_eps(tree: Any) -> float:
+def coarsest_eps(tree: ArrayTree) -> float:
     """The machine epsilon of the least precise leaf."""
     return max(float(jnp.finfo(jnp.result_type(leaf)).eps) for leaf in jax.tree.leaves(tree))
 
 
-def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+def ravel(tree: ArrayTree) -> tuple[Array, Callable[[Array], ArrayTree]]:
     """All entries of a tree as one vector of its widest dtype, and the way back.
 
     The way back keeps leading axes, so it also unpacks a history of vectors.
@@ -55,7 +58,7 @@ def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
     widest = max(dtypes, key=lambda dtype: dtype.itemsize)
     ends = np.cumsum([jnp.size(leaf) for leaf in leaves]).tolist()
 
-    def unravel(flat: Array) -> Any:
+    def unravel(flat: Array) -> ArrayTree:
         parts = jnp.split(flat, ends[:-1], axis=-1) if len(ends) > 1 else [flat]
         return structure.unflatten(
             part.reshape(flat.shape[:-1] + shape).astype(dtype)

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import lax
 
 from nsjax.core.inputs import as_point, is_number_list
 from nsjax.core.placement import sharded_like
 from nsjax.core.solution import Solution
+from nsjax.core.trees import TreeLike
 
 
 class Embedding(NamedTuple):
@@ -29,7 +31,7 @@ class Embedding(NamedTuple):
     def is_identity(self) -> bool:
         return not self.is_complex and self.held is None
 
-    def __call__(self, variables: Any) -> Any:
+    def __call__(self, variables: ArrayTree) -> Any:
         if self.is_complex:
             structure: Any
             leaves, structure = jax.tree.flatten(variables)
@@ -50,7 +52,7 @@ class Embedding(NamedTuple):
         """`fun` as a function of the real variables."""
         return fun if self.is_identity else jax.tree_util.Partial(_composed, self, fun)
 
-    def check_bounds(self, bounds: tuple[Any, Any] | None) -> None:
+    def check_bounds(self, bounds: tuple[ArrayTree, ArrayTree] | None) -> None:
         """Complex numbers have no order. `bounds` comes from `core.bounds.as_bounds`."""
         for side in bounds if bounds and self.is_complex else ():
             for limit, paired in zip(jax.tree.leaves(side), self.is_complex, strict=True):
@@ -60,7 +62,7 @@ class Embedding(NamedTuple):
                         "constraints such as lambda z: abs(z) - 1 or lambda z: -z.real."
                     )
 
-    def restore(self, solution: Solution, variables: Any) -> Solution:
+    def restore(self, solution: Solution, variables: ArrayTree) -> Solution:
         """A solution for the real variables, in the user's terms."""
         x = sharded_like(solution.x, variables)
         if self.is_identity:
@@ -77,7 +79,7 @@ class Embedding(NamedTuple):
 IDENTITY = Embedding()
 
 
-def as_variables(x: Any, name: str = "x0") -> tuple[Any, Embedding]:
+def as_variables(x: TreeLike, name: str = "x0") -> tuple[Any, Embedding]:
     """A pytree of real arrays to solve for, and the way back to the likes of `x`.
 
     If `x` is or holds a function, as an Equinox model does, only its floating arrays are variables.
@@ -95,7 +97,7 @@ def as_variables(x: Any, name: str = "x0") -> tuple[Any, Embedding]:
     return as_point(parts, name), Embedding(is_complex, held)
 
 
-def _composed(embedding: Embedding, fun: Callable[..., Any], x: Any, *args: Any) -> Any:
+def _composed(embedding: Embedding, fun: Callable[..., Any], x: ArrayTree, *args: Any) -> Any:
     return fun(embedding(x), *args)
 
 

@@ -7,8 +7,9 @@ condensed into `H + J' diag(stiffness / compliance) J`, except that wide rows st
 band is eliminated first, then the wide rows, then the dense variables.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,6 +82,17 @@ class Factors(NamedTuple):
     ok: Array
 
 
+class _Refinement(NamedTuple):
+    """The solution so far, and the `length` of the last correction to its step."""
+
+    step: Array
+    change: Array
+    moved: Array
+    length: Array
+    passes: Array
+    done: Array
+
+
 def factorise(
     system: System, least: Array, last: Array | None = None, most: Array | None = None
 ) -> Factors:
@@ -126,19 +138,24 @@ def solve(
     itself or no longer converges. The factors' shift counts as part of the Hessian, unless it is
     only `proximal`.
     """
+    chex.assert_shape(force, (system.jacobian.ordering.size,))
+    chex.assert_equal_shape([gaps, system.stiffness, system.compliance])
 
-    def refine(state: Any) -> Any:
-        step, change, moved, size, count, _ = state
+    def refine(last: _Refinement) -> _Refinement:
+        step, change, moved = last.step, last.change, last.moved
         left = force - system.curvature(step) - (0 if proximal else factors.shift) * step
         unmet = gaps - system.stiffness * moved + system.compliance * change
         more, further, shifted = _substitute(system, factors, left, change, unmet)
         step, length = step + more, norm(more)
-        done = (length <= accuracy * norm(step)) | ~(length < size)
-        return step, change + further, moved + shifted, length, count + 1, done
+        done = (length <= accuracy * norm(step)) | ~(length < last.length)
+        return _Refinement(step, change + further, moved + shifted, length, last.passes + 1, done)
 
     zeros, endless = jnp.zeros_like(gaps), jnp.full((), jnp.inf, force.dtype)
-    start = jnp.zeros_like(force), zeros, zeros, endless, jnp.int32(0), jnp.bool_(False)
-    return lax.while_loop(lambda state: (state[4] < passes) & ~state[5], refine, start)[:3]
+    start = _Refinement(
+        jnp.zeros_like(force), zeros, zeros, endless, jnp.int32(0), jnp.bool_(False)
+    )
+    end = lax.while_loop(lambda last: (last.passes < passes) & ~last.done, refine, start)
+    return end.step, end.change, end.moved
 
 
 def _is_narrow(system: System) -> np.ndarray | bool:

@@ -1,18 +1,21 @@
 """The choice of method, from the structure of the problem alone."""
 
-from typing import Any, NamedTuple
-
-import jax
+from typing import NamedTuple
 
 from nsjax.calculus.tangents.survey import product_cost
-from nsjax.core.caching import Cache
+from nsjax.core.layout import Shaped
 from nsjax.multivariate.descent.bundle import Bundle
 from nsjax.multivariate.descent.quasi_newton import QuasiNewton
-from nsjax.multivariate.model import Model
+from nsjax.multivariate.model import Model, kept_by_structure
+from nsjax.multivariate.problem import Method
 from nsjax.multivariate.stability import has_general_eigenvalues
 from nsjax.multivariate.structured.interior_point import InteriorPoint
 from nsjax.multivariate.structured.plan import Plan, plan_of
-from nsjax.multivariate.structured.splitting.methods import has_ranked_term, splitting_method
+from nsjax.multivariate.structured.splitting.methods import (
+    SplittingMethod,
+    has_ranked_term,
+    splitting_method,
+)
 from nsjax.multivariate.structured.splitting.primal_dual import PrimalDual
 from nsjax.structure.lifted import Summary
 
@@ -32,36 +35,27 @@ FEW_VARIABLES = 100
 # The atoms on which the finish of the descent methods can land.
 _PLAIN_ATOMS = ("abs", "maximum of", "Euclidean norm")
 
+AnyMethod = Method | InteriorPoint | SplittingMethod
+
 
 class Choice(NamedTuple):
     """The method to run, why, and what was read. There is a plan if the kinks allow one."""
 
-    method: Any
+    method: AnyMethod
     reason: str
     summary: Summary
     plan: Plan | None = None
     restarts: bool = False
 
 
-_choices: Cache[Choice] = Cache(capacity=64)
-
-
-def descent_method(model: Model) -> Any:
+def descent_method(model: Model) -> Method:
     """The default among the methods that need only gradients."""
     return QuasiNewton() if model.constraints is None else Bundle()
 
 
-def choose(model: Model, like: Any) -> Choice:
-    """The default for a model of vectors like `like`. It is kept for models of equal structure."""
-    leaves, structure = jax.tree.flatten(model)
-    key = structure, like.shape, like.dtype, *map(jax.typeof, leaves)
-    choice = _choices.get(key, ())
-    if choice is None:
-        _choices.put(key, (), choice := _choose(model, like))
-    return choice
-
-
-def _choose(model: Model, like: Any) -> Choice:
+@kept_by_structure
+def choose(model: Model, like: Shaped) -> Choice:
+    """The default for a model of vectors like `like`."""
     if has_general_eigenvalues(model):
         reason = "eigenvalues may merge, so it restarts"
         return Choice(QuasiNewton(), reason, Summary((), ()), restarts=True)
@@ -80,7 +74,7 @@ def _choose(model: Model, like: Any) -> Choice:
     )
 
 
-def _without_factorisation(model: Model, like: Any, plan: Plan | Summary) -> Choice | None:
+def _without_factorisation(model: Model, like: Shaped, plan: Plan | Summary) -> Choice | None:
     """Proximal gradient or the primal-dual method, where one of them is the better choice."""
     if isinstance(plan, Summary):
         method = splitting_method(model, like) if has_ranked_term(model, like) else None
@@ -118,7 +112,7 @@ def _weigh(model: Model, plan: Plan) -> tuple[bool, str]:
     return False, "there are few kinks"
 
 
-def insist(model: Model, like: Any) -> Plan:
+def insist(model: Model, like: Shaped) -> Plan:
     """The plan for an `InteriorPoint` that the user asked for, or an error that says why not."""
     plan = plan_of(model, like)
     if isinstance(plan, Summary):

@@ -2,21 +2,19 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+from chex import ArrayTree
 
-from nsjax.core.bounds import as_bounds
-from nsjax.core.inputs import as_functions, check_function
 from nsjax.core.layout import layout_of
-from nsjax.core.variables import as_variables
-from nsjax.multivariate.choice import choose
-from nsjax.multivariate.model import trace_model
+from nsjax.core.trees import TreeLike
+from nsjax.multivariate.choice import AnyMethod, choose
+from nsjax.multivariate.model import Function, read_problem
+from nsjax.multivariate.structured.interior_point import InteriorPoint
 from nsjax.structure.lifted import summarise
 from nsjax.structure.reading import Leftover
-
-Function = Callable[..., Any]
 
 _DEGREES = ("constant", "affine", "quadratic", "nonlinear")
 
@@ -41,7 +39,7 @@ class Explanation:
     form: str | None
     sparsity: str | None
     factorisation: str | None
-    method: Any
+    method: AnyMethod
     reason: str
     leftovers: tuple[Leftover, ...]
 
@@ -61,11 +59,11 @@ class Explanation:
 
 def explain(
     fun: Function,
-    x0: Any,
+    x0: TreeLike,
     args: tuple[Any, ...] = (),
     constraints: Function | Sequence[Function] = (),
     equalities: Function | Sequence[Function] = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: tuple[TreeLike | None, TreeLike | None] | None = None,
 ) -> Explanation:
     """Say how `minimize` would solve a problem, without solving it.
 
@@ -83,14 +81,11 @@ def explain(
         Method:        InteriorPoint, since the problem is quadratic apart from its kinks
         Factorisation: banded with bandwidth 2, of order 1000
     """
-    check_function(fun, args)
-    start, embedding = as_variables(x0)
-    functions = as_functions(constraints, "constraints"), as_functions(equalities, "equalities")
-    model = trace_model(fun, start, args, *functions, as_bounds(bounds, start), embedding)
+    model, start, _ = read_problem(fun, x0, args, constraints, equalities, bounds)
     like = layout_of(start).flat
     choice, found = choose(model, like), []
 
-    def read(x: Any) -> None:  # afresh, as an equal program from other lines shares its plan
+    def read(x: ArrayTree) -> None:  # afresh, as an equal program from other lines shares its plan
         found.append(summarise(model.objective, model.constraints, model.equalities, x))
 
     with contextlib.suppress(Exception):  # then the choice has the reason
@@ -108,7 +103,7 @@ def explain(
             if band
             else "none used"
         )
-        factorisation = str(ordering) if type(choice.method).__name__ == "InteriorPoint" else None
+        factorisation = str(ordering) if isinstance(choice.method, InteriorPoint) else None
     return Explanation(
         like.size,
         dict(atoms),

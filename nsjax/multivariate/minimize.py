@@ -1,31 +1,31 @@
 """The entry point for many variables."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from nsjax.core.bounds import as_bounds
+from chex import Numeric
+
 from nsjax.core.driver import Controls
-from nsjax.core.inputs import as_functions, check_choice, check_function, check_range
+from nsjax.core.inputs import check_choice, check_range
 from nsjax.core.solution import Solution
-from nsjax.core.variables import as_variables
+from nsjax.core.trees import TreeLike
 from nsjax.multivariate.descent.quasi_newton import QuasiNewton
-from nsjax.multivariate.model import trace_model
+from nsjax.multivariate.model import Function, read_problem
 from nsjax.multivariate.pipeline import solve_model
 from nsjax.multivariate.problem import Method
-
-Function = Callable[..., Any]
+from nsjax.multivariate.structured.interior_point import InteriorPoint
 
 
 def minimize(
     fun: Function,
-    x0: Any,
+    x0: TreeLike,
     args: tuple[Any, ...] = (),
-    method: Method | None = None,
+    method: Method | InteriorPoint | None = None,
     constraints: Function | Sequence[Function] = (),
     equalities: Function | Sequence[Function] = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: tuple[TreeLike | None, TreeLike | None] | None = None,
     *,
-    tol: Any = None,
+    tol: Numeric | None = None,
     max_steps: int | None = None,
     history: bool | int = False,
     progress: bool = False,
@@ -66,18 +66,13 @@ def minimize(
         >>> print(solution.success, solution.x.round(3))
         True [2. 2.]
     """
-    check_function(fun, args)
-    x0, embedding = as_variables(x0)
-    constraints = as_functions(constraints, "constraints")
-    equalities = as_functions(equalities, "equalities")
     if method is not None:
         _check_method(method)
     if tol is not None:
         check_range("tol", tol)
     check_choice("polish", polish, (None, False, True))
     controls = Controls(max_steps, history, progress)
-    bounds = as_bounds(bounds, x0)
-    model = trace_model(fun, x0, args, constraints, equalities, bounds, embedding)
+    model, x0, embedding = read_problem(fun, x0, args, constraints, equalities, bounds)
     if model.communicates:  # each device would see only its own kinks
         method, polish = method or QuasiNewton(), False
     return embedding.restore(solve_model(model, x0, method, tol, controls, polish), x0)

@@ -1,19 +1,31 @@
 """The user's problem, traced and flattened, and the scales of its functions."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
 from nsjax.calculus.capture import capture
 from nsjax.calculus.derivatives import jvp
 from nsjax.calculus.program import Program, as_objective
-from nsjax.core.layout import Layout, layout_of
-from nsjax.core.linear import norm, over_rows
-from nsjax.core.variables import IDENTITY, Embedding
+from nsjax.core.bounds import as_bounds
+from nsjax.core.caching import Cache
+from nsjax.core.inputs import as_functions, check_function
+from nsjax.core.layout import Layout, Shaped, layout_of
+from nsjax.core.linear import norm, over_rows, waves
+from nsjax.core.trees import TreeLike
+from nsjax.core.variables import IDENTITY, Embedding, as_variables
 from nsjax.multivariate import stopping
+
+T = TypeVar("T")
+Function = Callable[..., Any]
+
+# Enough for a notebook's worth of problems. A reading holds index arrays, and no data.
+_KEPT_READINGS = 64
 
 
 class Model(NamedTuple):
@@ -53,13 +65,47 @@ class Model(NamedTuple):
         return jnp.concatenate(parts)
 
 
+def kept_by_structure(read: Callable[[Model, Shaped], T]) -> Callable[[Model, Shaped], T]:
+    """Share a reading of a model, on vectors like the second argument, among equal structures.
+
+    The reading must not depend on the values of the model's leaves, nor hold them.
+    """
+    readings: Cache[T] = Cache(_KEPT_READINGS)
+
+    @functools.wraps(read)
+    def kept(model: Model, like: Shaped) -> T:
+        leaves, structure = jax.tree.flatten(model)
+        widest = jax.dtypes.canonicalize_dtype(float)
+        key = structure, like.shape, like.dtype, widest, *map(jax.typeof, leaves)
+        if (reading := readings.get(key, ())) is None:
+            readings.put(key, (), reading := read(model, like))
+        return reading
+
+    return kept
+
+
+def read_problem(
+    fun: Function,
+    x0: TreeLike,
+    args: tuple[Any, ...],
+    constraints: Function | Sequence[Function],
+    equalities: Function | Sequence[Function],
+    bounds: tuple[TreeLike | None, TreeLike | None] | None,
+) -> tuple[Model, ArrayTree, Embedding]:
+    """Check and trace the arguments of `minimize`. The model acts on the real variables."""
+    check_function(fun, args)
+    x0, embedding = as_variables(x0)
+    functions = as_functions(constraints, "constraints"), as_functions(equalities, "equalities")
+    return trace_model(fun, x0, args, *functions, as_bounds(bounds, x0), embedding), x0, embedding
+
+
 def trace_model(
     fun: Callable[..., Any],
-    x: Any,
+    x: ArrayTree,
     args: tuple[Any, ...],
     constraints: Sequence[Callable[..., Any]] = (),
     equalities: Sequence[Callable[..., Any]] = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: tuple[ArrayTree, ArrayTree] | None = None,
     embedding: Embedding = IDENTITY,
 ) -> Model:
     """Trace the functions on the flattened `x`. `bounds` comes from `core.bounds.as_bounds`.
@@ -113,9 +159,7 @@ def positive(scale: Array) -> Array:
 
 def directions(x: Array) -> Array:
     """A few fixed, unrelated moves of x by its own scale."""
-    index = jnp.arange(1, len(x) + 1, dtype=x.dtype)
-    waves = jnp.sin(jnp.arange(1, 5, dtype=x.dtype)[:, None] * index[None] ** 1.5)
-    return waves * stopping.lengths(x)[None]
+    return waves(len(x), x.dtype) * stopping.lengths(x)[None]
 
 
 def scale_of(functions: Program, x: Array) -> Array:

@@ -8,19 +8,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric
 from jax import Array, lax
 
 from nsjax.core.batches import any_member
 from nsjax.core.driver import Controls, map_points
 from nsjax.core.inputs import is_traced
 from nsjax.core.layout import layout_of
+from nsjax.core.precision import most_digits
 from nsjax.core.rules import nan_unless
 from nsjax.core.solution import Solution
 from nsjax.core.staging import staged
 from nsjax.core.status import Status
 from nsjax.core.trees import coarsest_eps, ravel, tree_where, when
 from nsjax.multivariate import stability
-from nsjax.multivariate.choice import FEW_VARIABLES, choose, descent_method, insist
+from nsjax.multivariate.choice import FEW_VARIABLES, AnyMethod, choose, descent_method, insist
 from nsjax.multivariate.descent import solve as descent
 from nsjax.multivariate.descent.finish.implicit import attach
 from nsjax.multivariate.descent.finish.system import is_cheap
@@ -47,9 +49,9 @@ class _Settings:
 
 def solve_model(
     model: Model,
-    x0: Any,
-    method: Any,
-    tol: Any,
+    x0: ArrayTree,
+    method: AnyMethod | None,
+    tol: Numeric | None,
     controls: Controls,
     polish: bool | None,
     strict: bool = True,
@@ -67,7 +69,7 @@ def solve_model(
         method, _, _, plan, restarts = choose(model, like)
     if restarts:
 
-        def certify(start: Any, limits: Controls) -> Solution:
+        def certify(start: ArrayTree, limits: Controls) -> Solution:
             return _descend(model, start, QuasiNewton(), tol, _Settings(limits, polish, strict))
 
         return stability.solve(model, x0, tol, controls, certify)
@@ -89,7 +91,7 @@ def solve_model(
 
 @staged
 def _interior(
-    model: Model, x0: Any, plan: Plan, tol: Any, settings: _Settings
+    model: Model, x0: ArrayTree, plan: Plan, tol: Numeric | None, settings: _Settings
 ) -> tuple[Solution, Array, Array]:
     """The interior point's solution, whether a descent method should take over, and its ceiling.
 
@@ -121,7 +123,11 @@ def _interior(
 
 @staged
 def _split(
-    model: Model, x0: Any, method: splitting.SplittingMethod, tol: Any, settings: _Settings
+    model: Model,
+    x0: ArrayTree,
+    method: splitting.SplittingMethod,
+    tol: Numeric | None,
+    settings: _Settings,
 ) -> tuple[Solution, Array]:
     """The solution without a factorisation, and whether a descent method should take over."""
     solution = splitting.solve(method, model, x0, tol, settings.controls)
@@ -136,15 +142,17 @@ def _split(
 
 
 @staged
-def _descend(model: Model, x0: Any, method: Method, tol: Any, settings: _Settings) -> Solution:
+def _descend(
+    model: Model, x0: ArrayTree, method: Method, tol: Numeric | None, settings: _Settings
+) -> Solution:
     return _shaped(_descent(model, x0, method, tol, settings), x0)
 
 
 def _descent(
     model: Model,
-    x0: Any,
+    x0: ArrayTree,
     method: Method,
-    tol: Any,
+    tol: Numeric | None,
     settings: _Settings,
     wanted: Array | None = None,
 ) -> Solution:
@@ -176,7 +184,7 @@ def _without_derivative(model: Model, x: Array, value: Array) -> tuple[Array, Ar
 
 
 @_without_derivative.defjvp
-def _nan_if_used(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _nan_if_used(primals: ArrayTree, tangents: ArrayTree) -> tuple[Any, Any]:
     _, x, value = primals
     moving = [t for t in jax.tree.leaves(tangents[0]) if t.dtype != jax.dtypes.float0]
     change = nan_unless(jnp.bool_(False), jnp.sum(jnp.array(list(map(jnp.sum, moving)), x.dtype)))
@@ -186,11 +194,11 @@ def _nan_if_used(primals: Any, tangents: Any) -> tuple[Any, Any]:
 @staged
 def _fall_back(
     model: Model,
-    x0: Any,
+    x0: ArrayTree,
     first: Solution,
     failed: Array,
     ceiling: Array | None,
-    tol: Any,
+    tol: Numeric | None,
     settings: _Settings,
 ) -> Solution:
     """Go on with a descent method, for those members of a batch that need it."""
@@ -228,7 +236,8 @@ def _unknown(like: Array) -> Array:
 
 def _is_better(second: Solution, first: Solution) -> Array:
     """Feasibility counts first, and then the value. A claim is given the benefit of rounding."""
-    near = jnp.finfo(first.value.dtype).eps ** 0.5
+    eps = float(jnp.finfo(first.value.dtype).eps)
+    near = eps**0.5
     claims = second.success | (second.status == Status.UNBOUNDED)
     margin = jnp.where(claims, near * (1 + jnp.abs(first.value)), 0)
     is_lower = (second.value <= first.value + margin) | ~jnp.isfinite(first.value)
@@ -237,10 +246,10 @@ def _is_better(second: Solution, first: Solution) -> Array:
     before, after = first.info["violation"], second.info["violation"]
     if_feasible = is_lower & (claims | (after <= near))
     otherwise = claims | (after <= 2 * before) | ~jnp.isfinite(before)
-    return jnp.where(before <= near**1.5, if_feasible, otherwise)
+    return jnp.where(before <= most_digits(eps), if_feasible, otherwise)
 
 
-def _shaped(solution: Solution, x0: Any) -> Solution:
+def _shaped(solution: Solution, x0: ArrayTree) -> Solution:
     """Give the points, and what else belongs to the variables, the structure of `x0`."""
     layout, info = layout_of(x0), dict(solution.info)
     for key, value in info.items():

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric
 from jax import Array
 
 from nsjax.calculus.derivatives import value_and_grad
@@ -44,7 +45,7 @@ class Problem:
 
     objective: Callable[[Array], Array]
     eps: float
-    tol: Any
+    tol: Numeric
     oracle: Callable[[Array], Point] | None = None
     has_constraint: bool = False
     bounds: tuple[Array, Array] | None = None
@@ -105,7 +106,10 @@ class Method(Protocol):
 
 
 def make_problem(
-    method: Method, objective: Callable[[Array], Array], variables: Any, tol: Any = None
+    method: Method,
+    objective: Callable[[Array], Array],
+    variables: ArrayTree,
+    tol: Numeric | None = None,
 ) -> Problem:
     """A problem whose default tolerance suits the dtypes in the pytree `variables`."""
     dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(variables)]

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric
 from jax import Array, lax
 
 from nsjax.calculus.tangents.survey import names_in
@@ -41,8 +42,8 @@ def has_general_eigenvalues(model: Model) -> bool:
 
 def solve(
     model: Model,
-    x0: Any,
-    tol: Any,
+    x0: ArrayTree,
+    tol: Numeric | None,
     controls: Controls,
     descend: Callable[[Any, Controls], Solution],
 ) -> Solution:
@@ -64,7 +65,9 @@ def solve(
 
 
 @staged
-def _search(model: Model, x0: Any, tol: Any, controls: Controls) -> tuple[Solution, Any, Array]:
+def _search(
+    model: Model, x0: ArrayTree, tol: Numeric | None, controls: Controls
+) -> tuple[Solution, Any, Array]:
     """The search's result, where the method should start, and whether that could succeed."""
     frozen, x0, tol = lax.stop_gradient((model, x0, tol))
     (x, unravel), options = ravel(x0), QuasiNewton()

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nsjax.core.linear import inner, norm
+from nsjax.core.precision import is_double, most_digits
 from nsjax.multivariate.problem import Point, Problem
 
 # The rounding error of a combination of gradients, in units of eps times their magnitude.
@@ -20,6 +21,10 @@ GRADIENT_NOISE = 8
 _USUAL_VARIATION = 30
 # A constraint may be violated by this many times `tol`.
 _VIOLATION = 10
+# An effect of this many units of rounding in the strongest one is only noise.
+_EFFECT_NOISE = 4
+# A scale is at least the smallest normal number to this power, so that dividing by it is safe.
+_UNDERFLOW_MARGIN = 0.75
 
 
 class Certificate(NamedTuple):
@@ -32,7 +37,7 @@ class Certificate(NamedTuple):
 
 def default_tol(eps: float) -> float:
     """The tolerance for double precision, or for single."""
-    return 1e-10 if eps < 1e-12 else 2e-5
+    return 1e-10 if is_double(eps) else 2e-5
 
 
 def lengths(x: Array) -> Array:
@@ -48,7 +53,7 @@ def observe(variation: Array, point: Point) -> Array:
 
 def value_scale(point: Point, variation: Array) -> Array:
     """The usual 1 + |f|, except for a function that varies little."""
-    tiny = jnp.finfo(variation.dtype).tiny ** 0.75
+    tiny = jnp.finfo(variation.dtype).tiny ** _UNDERFLOW_MARGIN
     usual = jnp.abs(point.value) + jnp.clip(jnp.max(variation) / _USUAL_VARIATION, tiny, 1)
     return jnp.minimum(jnp.sum(variation) + tiny, usual)
 
@@ -71,7 +76,7 @@ def slope_weight(problem: Problem) -> float:
     about their angle and leads a long way down. In single precision that angle is often below
     `tol`, so the weight holds slopes to the rounding error.
     """
-    return default_tol(problem.eps) / problem.eps if problem.eps > 1e-12 else 1.0
+    return 1.0 if is_double(problem.eps) else default_tol(problem.eps) / problem.eps
 
 
 def stationarity(
@@ -80,7 +85,7 @@ def stationarity(
     """The number that is compared with `tol`. `weight` is a factor on its slope."""
     scale = value_scale(point, variation)
     # A coordinate with a weak effect is held to its own scale, unless that effect is only noise.
-    noise = 4 * weight * problem.eps * jnp.max(variation) / problem.tol
+    noise = _EFFECT_NOISE * weight * problem.eps * jnp.max(variation) / problem.tol
     scales = jnp.minimum(jnp.maximum(jnp.maximum(variation, noise), problem.eps * scale), scale)
     slopes = jnp.maximum(
         jnp.abs(found.gradient) - GRADIENT_NOISE * problem.eps * found.magnitude, 0
@@ -101,7 +106,7 @@ def allowed_violation(problem: Problem, sizes: Array, magnitudes: Array) -> Arra
 
 def far_away(problem: Problem) -> float:
     """The growth of x at which the start keeps only a quarter of its digits beside it."""
-    return problem.eps**-0.75
+    return 1 / most_digits(problem.eps)
 
 
 def has_run_off(problem: Problem, point: Point, origin: Array) -> Array:

@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 from jax import Array, lax
 
 from nsjax.calculus.program import trace_objective
@@ -23,7 +25,12 @@ from nsjax.univariate.gill_murray import GillMurray, Safeguarded
 from nsjax.univariate.murray_overton import MurrayOverton
 from nsjax.univariate.search import search_ray
 
+# A blocked direction is turned at most this often, each time by the gradient that blocked it.
 _MAX_TURNS = 6
+# Enough steps to halve a bracket down to rounding.
+_MAX_STEPS = 60
+# A decrease of this many units of rounding in the loss is none.
+_ROUNDING = 4
 
 
 class LineSearchState(NamedTuple):
@@ -42,7 +49,7 @@ class LineSearchState(NamedTuple):
     status: Array
     learning_rate: Array
     value: Array
-    grad: Any
+    grad: ArrayTree
     num_evals: Array
 
 
@@ -78,10 +85,10 @@ class _Steplength:
     def __call__(self, problem: Problem, start: Point, direction: Array, constants: Any) -> _Found:
         one = jnp.ones_like(start.value)
         along = trace_objective(lambda t: problem.objective(start.x + t * direction), one)
-        eta, controls = jnp.asarray(constants[0], one.dtype), driver.Controls(max_steps=60)
+        eta, controls = jnp.asarray(constants[0], one.dtype), driver.Controls(max_steps=_MAX_STEPS)
         found = search_ray(self.method, along, eta, one, None, controls)
         step = jnp.where(
-            found.value < start.value - 4 * problem.eps * jnp.abs(start.value), found.x, 0
+            found.value < start.value - _ROUNDING * problem.eps * jnp.abs(start.value), found.x, 0
         )
         beyond = problem.eps**0.5 * (1 + norm(start.x)) / norm(direction)
         point = problem.evaluate(start.x + jnp.where(step > 0, step, beyond) * direction)
@@ -90,7 +97,7 @@ class _Steplength:
 
 
 def scale_by_weak_wolfe_linesearch(
-    sufficient_decrease: Any = 1e-4, curvature: Any = 0.9, has_aux: bool = False
+    sufficient_decrease: Numeric = 1e-4, curvature: Numeric = 0.9, has_aux: bool = False
 ) -> optax.GradientTransformationExtraArgs:
     """Scale the updates to a step that satisfies the weak Wolfe conditions.
 
@@ -120,7 +127,7 @@ def scale_by_weak_wolfe_linesearch(
 
 
 def scale_by_murray_overton_linesearch(
-    eta: Any = 0.5, method: Safeguarded | None = None, has_aux: bool = False
+    eta: Numeric = 0.5, method: Safeguarded | None = None, has_aux: bool = False
 ) -> optax.GradientTransformationExtraArgs:
     """Scale the updates by `nsjax.line_search`. It is used like `scale_by_weak_wolfe_linesearch`.
 
@@ -136,7 +143,7 @@ def scale_by_murray_overton_linesearch(
 
 
 def _scale_by(search: Any, constants: Any, has_aux: bool) -> optax.GradientTransformationExtraArgs:
-    def init(params: Any) -> LineSearchState:
+    def init(params: ArrayTree) -> LineSearchState:
         value, grad = nothing_stored(as_point(params, "params"))
         version, rate = jnp.int32(FORMAT_VERSION), jnp.ones_like(value)
         return LineSearchState(version, first_status(), rate, value, grad, jnp.int32(0))
@@ -156,11 +163,11 @@ def _update(
     search: Any,
     constants: Any,
     has_aux: bool,
-    updates: Any,
+    updates: ArrayTree,
     state: LineSearchState,
-    params: Any,
+    params: ArrayTree,
     _value: Any,
-    value_fn: Any,
+    value_fn: Callable[..., Any],
     extra: dict[str, Any],
 ) -> tuple[Any, LineSearchState]:
     params, updates, constants = lax.stop_gradient((params, updates, constants))

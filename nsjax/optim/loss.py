@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 from jax import Array, lax
 
 from nsjax.calculus.capture import capture
@@ -21,7 +22,7 @@ from nsjax.core.trees import ravel
 FORMAT_VERSION = 1
 
 
-def accepted(value_fn: Any, extra: dict[str, Any]) -> dict[str, Any]:
+def accepted(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
     """The extra arguments that a function of the parameters can take."""
     check_function(value_fn, name="value_fn")
     try:
@@ -41,19 +42,19 @@ def transformation(
     The `value_fn` that it receives is a Program, which already holds the extra arguments.
     """
 
-    def start(params: Any) -> Any:
+    def start(params: ArrayTree) -> Any:
         if not jax.tree.leaves(params):  # as for a label of optax.partition that is not used
             return optax.EmptyState()
         return _sharded(init(params), params)
 
     def update(
-        updates: Any,
+        updates: ArrayTree,
         state: Any,
-        params: Any = None,
+        params: ArrayTree | None = None,
         *,
         value: Any = None,
-        grad: Any = None,
-        value_fn: Any = None,
+        grad: ArrayTree | None = None,
+        value_fn: Callable[..., Any] | None = None,
         **extra: Any,
     ) -> Any:
         if params is None or value_fn is None:
@@ -68,16 +69,18 @@ def transformation(
     return optax.GradientTransformationExtraArgs(start, update)
 
 
-def _without_aux(params: Any, value_fn: Any, extra: dict[str, Any]) -> Any:
+def _without_aux(params: ArrayTree, value_fn: Callable[..., Any], extra: dict[str, Any]) -> Any:
     result = value_fn(params, **extra)
     return (result[0], None) if isinstance(result, (tuple, list)) and result else result
 
 
-def _sharded(state: Any, params: Any) -> Any:
+def _sharded(state: Any, params: ArrayTree) -> Any:
     return state._replace(grad=sharded_like(state.grad, params))
 
 
-def flat_loss(value_fn: Any, params: Any, extra: dict[str, Any], has_aux: bool) -> Program:
+def flat_loss(
+    value_fn: Callable[..., Any], params: ArrayTree, extra: dict[str, Any], has_aux: bool
+) -> Program:
     """The loss as a frozen function of the flattened parameters."""
     flat, unravel = ravel(params)
 
@@ -88,7 +91,7 @@ def flat_loss(value_fn: Any, params: Any, extra: dict[str, Any], has_aux: bool) 
     return lax.stop_gradient(trace_objective(loss, flat, name="value_fn (without has_aux=True)"))
 
 
-def nothing_stored(params: Any) -> tuple[Array, Any]:
+def nothing_stored(params: ArrayTree) -> tuple[Array, Any]:
     """The `value` and `grad` of a state that has evaluated nothing, as optax marks them."""
     zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, jnp.result_type(leaf)), params)
     return jnp.full((), jnp.inf, layout_of(params).flat.dtype), zeros
@@ -111,12 +114,12 @@ def value_and_grad_from_state(
     """
     check_function(value_fn, name="value_fn")
 
-    def from_state(params: Any, *args: Any, state: Any, **kwargs: Any) -> tuple[Any, Any]:
+    def from_state(params: ArrayTree, *args: Any, state: Any, **kwargs: Any) -> tuple[Any, Any]:
         value, grad = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
         if value is None or grad is None:
             raise ValueError("state stores no value and grad. Add a line search or a method.")
 
-        def loss(params: Any) -> Any:
+        def loss(params: ArrayTree) -> Any:
             result = value_fn(params, *args, **kwargs)
             return jnp.asarray(result[0] if has_aux else result, value.dtype)
 

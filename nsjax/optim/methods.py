@@ -1,11 +1,13 @@
 """The methods of `minimize`, one step to an update."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 from jax import Array, lax
 
 from nsjax.core.inputs import as_point, check_range
@@ -19,6 +21,9 @@ from nsjax.multivariate.descent.smeared_gradient import SmearedGradient
 from nsjax.multivariate.problem import Method, make_problem
 from nsjax.optim.loss import FORMAT_VERSION, flat_loss, nothing_stored, transformation
 from nsjax.proximal.curve_search import CurveSearch
+
+# Beyond a kink the slope may be this many times the one that is stored.
+_SLOPE_MARGIN = 4
 
 
 class MethodState(NamedTuple):
@@ -39,14 +44,14 @@ class MethodState(NamedTuple):
     status: Array
     stationarity: Array
     value: Array
-    grad: Any
+    grad: ArrayTree
     num_evals: Array
     slack: Array
     model: tuple[Array, ...]
 
 
 def quasi_newton(
-    tol: Any = None, has_aux: bool = False, **options: Any
+    tol: Numeric | None = None, has_aux: bool = False, **options: Any
 ) -> optax.GradientTransformationExtraArgs:
     """`nsjax.QuasiNewton` as an optimizer for a fixed loss.
 
@@ -75,34 +80,34 @@ def quasi_newton(
 
 
 def bundle(
-    tol: Any = None, has_aux: bool = False, **options: Any
+    tol: Numeric | None = None, has_aux: bool = False, **options: Any
 ) -> optax.GradientTransformationExtraArgs:
     """`nsjax.Bundle` with these options, as an optimizer that is used like `quasi_newton`."""
     return _wrap(Bundle, tol, has_aux, options)
 
 
 def smeared_gradient(
-    tol: Any = None, has_aux: bool = False, **options: Any
+    tol: Numeric | None = None, has_aux: bool = False, **options: Any
 ) -> optax.GradientTransformationExtraArgs:
     """`nsjax.SmearedGradient` with these options, used like `quasi_newton`."""
     return _wrap(SmearedGradient, tol, has_aux, options)
 
 
 def curve_search(
-    tol: Any = None, has_aux: bool = False, **options: Any
+    tol: Numeric | None = None, has_aux: bool = False, **options: Any
 ) -> optax.GradientTransformationExtraArgs:
     """`nsjax.CurveSearch` with these options, used like `quasi_newton`."""
     return _wrap(CurveSearch, tol, has_aux, options)
 
 
 def _wrap(
-    kind: Any, tol: Any, has_aux: bool, options: dict[str, Any]
+    kind: Any, tol: Numeric | None, has_aux: bool, options: dict[str, Any]
 ) -> optax.GradientTransformationExtraArgs:
     method = kind(**options.pop("options", {}), **options)  # inject_hyperparams nests them
     if tol is not None:
         check_range("tol", tol)
 
-    def init(params: Any) -> MethodState:
+    def init(params: ArrayTree) -> MethodState:
         params = as_point(params, "params")
         shapes = jax.tree.leaves(_blank(method, params))
         value, grad = nothing_stored(params)
@@ -120,7 +125,7 @@ def _wrap(
     return transformation(init, functools.partial(_update, method, tol, has_aux))
 
 
-def _blank(method: Method, params: Any) -> Any:
+def _blank(method: Method, params: ArrayTree) -> Any:
     """The shapes of the method's state, which do not depend on the loss."""
     types = jax.tree.map(lambda p: jax.ShapeDtypeStruct(p.shape, jnp.result_type(p)), params)
     return jax.eval_shape(
@@ -131,13 +136,13 @@ def _blank(method: Method, params: Any) -> Any:
 @staged
 def _update(
     method: Method,
-    tol: Any,
+    tol: Numeric | None,
     has_aux: bool,
-    _updates: Any,
+    _updates: ArrayTree,
     state: MethodState,
-    params: Any,
+    params: ArrayTree,
     given: Any,
-    value_fn: Any,
+    value_fn: Callable[..., Any],
     extra: dict[str, Any],
 ) -> tuple[Any, MethodState]:
     params, state, tol = lax.stop_gradient((params, state, tol))
@@ -148,7 +153,7 @@ def _update(
     now = problem.objective(x)
     usable = jnp.isfinite(now) & (True if given is None else ~jnp.isnan(given))
     drift = state.slack * jnp.sum(jnp.abs(old.point.gradient))
-    noise = problem.eps**0.5 * (jnp.abs(now) + jnp.max(old.variation)) + 4 * drift
+    noise = problem.eps**0.5 * (jnp.abs(now) + jnp.max(old.variation)) + _SLOPE_MARGIN * drift
     known = (jnp.max(jnp.abs(x - old.point.x)) <= state.slack) & (
         jnp.abs(now - old.point.value) <= noise
     )

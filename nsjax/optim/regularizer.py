@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 from jax import Array
 
 from nsjax.core.driver import Controls
 from nsjax.core.inputs import as_functions, check_function, check_range
 from nsjax.core.status import first_status
+from nsjax.core.trees import TreeLike
 from nsjax.optim.loss import FORMAT_VERSION, accepted
 from nsjax.proximal.prox import zero
 from nsjax.proximal.request import make_request, solve_request
@@ -26,7 +28,9 @@ class ProximalState(NamedTuple):
     status: Array
 
 
-def proximal(regularizer: Callable[..., Any], step: Any) -> optax.GradientTransformationExtraArgs:
+def proximal(
+    regularizer: Callable[..., Any], step: optax.ScalarOrSchedule
+) -> optax.GradientTransformationExtraArgs:
     """Turn the updates into those of a proximal gradient step.
 
     The new parameters are `nsjax.prox(regularizer, params + updates, step=step)`. After
@@ -56,7 +60,7 @@ def proximal(regularizer: Callable[..., Any], step: Any) -> optax.GradientTransf
 def projection(
     constraints: Function | Sequence[Function] = (),
     equalities: Function | Sequence[Function] = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: tuple[TreeLike | None, TreeLike | None] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Turn the updates into those of a projected gradient step.
 
@@ -78,15 +82,17 @@ def projection(
 
 def _chained(
     regularizer: Function,
-    step: Any,
+    step: optax.ScalarOrSchedule,
     constraints: Sequence[Function],
     equalities: Sequence[Function],
-    bounds: tuple[Any, Any] | None,
+    bounds: tuple[ArrayTree | None, ArrayTree | None] | None,
 ) -> optax.GradientTransformationExtraArgs:
-    def init(params: Any) -> ProximalState:
+    def init(params: ArrayTree) -> ProximalState:
         return ProximalState(jnp.int32(FORMAT_VERSION), jnp.int32(0), first_status())
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+    def update(
+        updates: ArrayTree, state: Any, params: ArrayTree | None = None, **extra: Any
+    ) -> tuple[Any, Any]:
         if params is None:
             raise TypeError("The parameters are needed: call update(updates, state, params).")
         if not jax.tree.leaves(params):  # as for a label of optax.partition that is not used
@@ -117,5 +123,5 @@ def _chained(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _with_keywords(function: Function, extra: dict[str, Any], params: Any) -> Any:
+def _with_keywords(function: Function, extra: dict[str, Any], params: ArrayTree) -> Any:
     return function(params, **extra)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -24,6 +25,13 @@ from nsjax.proximal.problem import Options, Proximal
 from nsjax.structure.pieces import pieces_at
 
 _DEFAULT_STEPS = 300
+# Every third trial halves the bracket, which bounds the steps where the secant is slow.
+_BISECT_EVERY = 3
+# The smallest normal number to this power has a square that is still normal, with digits to spare.
+_TINY_POWER = 0.4
+# A derivative samples the residual this many resolutions from the solution. It finds a kink if the
+# residual rises by this many times what the curvature explains.
+_CLEARANCE, _JUMP = 8, 64
 
 
 class _Brackets(NamedTuple):
@@ -58,7 +66,7 @@ def _resolution(problem: Proximal, y: Array) -> Array:
 
 def _tiny(y: Array) -> float:
     """A length next to zero whose square is still a normal number."""
-    return float(jnp.finfo(y.dtype).tiny) ** 0.4
+    return float(jnp.finfo(y.dtype).tiny) ** _TINY_POWER
 
 
 def _is_solution(problem: Proximal, y: Array, residual: Array) -> Array:
@@ -130,7 +138,7 @@ def _step(problem: Proximal, state: _State) -> _State:
     kink = jnp.where(has_kink, y + offset, jnp.nan)
     secant = lower - at_lower * (upper - lower) / (at_upper - at_lower)
     trial = jnp.where((kink >= lower - resolution) & (kink <= upper + resolution), kink, secant)
-    bisect = (state.num_evals % 3 == 0) | jnp.isnan(trial)
+    bisect = (state.num_evals % _BISECT_EVERY == 0) | jnp.isnan(trial)
     trial = jnp.where(
         bisect, lower / 2 + upper / 2, jnp.clip(trial, lower + resolution, upper - resolution)
     )
@@ -174,17 +182,19 @@ def _solved(problem: Proximal, y: Array, success: Array) -> Array:
     return y
 
 
-def _solved_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _solved_jvp(primals: ArrayTree, tangents: ArrayTree) -> tuple[Array, Array]:
     problem, _, success = primals
     y = _solved(*primals)
     moves_fun = any(not isinstance(t, SymbolicZero) for t in tangents[0].fun.consts)
     change = with_zeros(tangents[0])
-    ones, near = jnp.ones_like(y), 8 * _resolution(problem, y)
+    ones, near = jnp.ones_like(y), _CLEARANCE * _resolution(problem, y)
 
     # At a kink the residual stays away from zero on both sides, however close to y.
     left, right = (_residual(problem, problem.project(y + side * near)) for side in (-1, 1))
     curvature = jax.jvp(lambda y: _residual(problem, y), (y,), (ones,))[1]
-    at_kink = right - left > 64 * near * jnp.where(jnp.isfinite(curvature), jnp.abs(curvature), 1)
+    at_kink = right - left > _JUMP * near * jnp.where(
+        jnp.isfinite(curvature), jnp.abs(curvature), 1
+    )
     stuck = at_kink
     if problem.bounds is not None:
         at_lower = (y == problem.bounds[0]) & (right > 0)

@@ -13,6 +13,7 @@ from nsjax.core import simplex_qp
 from nsjax.core.driver import Controls
 from nsjax.core.inputs import check_choice, check_count, check_range
 from nsjax.core.linear import cholesky, cholesky_solve, inner, matvec, norm, vecmat
+from nsjax.core.precision import is_double, most_digits
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
 from nsjax.multivariate import stopping
@@ -25,12 +26,14 @@ from nsjax.multivariate.descent.solve import solve
 from nsjax.multivariate.model import Model
 from nsjax.multivariate.problem import Method, Point, Problem
 
-_MAX_TRIALS = 12
-_LARGEST = 2000
+_MAX_TRIALS = 12  # each is a proximal solve; the last takes the proximal point itself
+_LARGEST = 2000  # variables, since a step factorises a dense Hessian
 _PATIENCE = 5  # steps in which f does not fall
 _RADIUS_GROWTH = 4  # after a first trial is accepted
 # The proximal solves are this much more accurate than the method, as far as rounding allows.
 _INNER_ACCURACY = 100
+# Rounding allows them this many units of eps, but at least five digits.
+_INNER_ROUNDING, _COARSEST_INNER = 100, 1e-5
 _EXCUSED_BLUR = 30  # in units of a gradient's own rounding error
 
 
@@ -174,7 +177,7 @@ class CurveSearch(Method):
 
     def default_tol(self, eps: float) -> float:
         """The tolerance unless the user sets one. The proximal solves are more accurate."""
-        return 1e-8 if eps < 1e-12 else 1e-4
+        return 1e-8 if is_double(eps) else 1e-4
 
     def default_steps(self, dimension: int) -> int:
         """The step limit unless the user sets one."""
@@ -305,7 +308,9 @@ def _envelope(problem: Problem, step: Array, x: Array, start: Array) -> tuple[En
         trace_objective(lambda y: problem.objective(y) + inner(y - x, y - x) / (2 * step), x),
         bounds=problem.bounds,
     )
-    tol = jnp.maximum(problem.tol / _INNER_ACCURACY, min(100 * problem.eps, 1e-5))
+    tol = jnp.maximum(
+        problem.tol / _INNER_ACCURACY, min(_INNER_ROUNDING * problem.eps, _COARSEST_INNER)
+    )
     task = Problem(model.objective, problem.eps, tol, fixed_units=True)
     solution, variation = solve(model, Bundle(), task, start, Controls(), polish=False)
     nearest, value, num_evals = solution.x, solution.value, solution.num_evals
@@ -328,7 +333,7 @@ def _envelope(problem: Problem, step: Array, x: Array, start: Array) -> tuple[En
 def _newton_direction(state: CurveState) -> Array:
     """Subproblem (6.1), regularised so that the step is no longer than `radius`."""
     here = state.here
-    floor = jnp.finfo(here.x.dtype).eps ** 0.75 / state.step
+    floor = most_digits(float(jnp.finfo(here.x.dtype).eps)) / state.step
     damping = jnp.maximum(norm(here.gradient) / state.radius, floor)
     matrix = here.hessian + damping * jnp.eye(len(here.x), dtype=here.x.dtype)
     newton = -cholesky_solve(cholesky(matrix), here.gradient)

@@ -13,6 +13,7 @@ from jax.extend.core import Literal
 from nsjax.calculus.capture import capture
 from nsjax.calculus.program import Program
 from nsjax.core.caching import Cache
+from nsjax.core.layout import Shaped
 from nsjax.multivariate.model import Model
 from nsjax.structure.graph import Node, ancestors, graph_of
 
@@ -25,7 +26,7 @@ _SIGNS = {"le": 1, "lt": 1, "ge": -1, "gt": -1}
 _domains: Cache[tuple[bool, bool]] = Cache(capacity=256)
 
 
-def with_domain(model: Model, like: Any) -> Model:
+def with_domain(model: Model, like: Shaped) -> Model:
     """The model with the objective's domain among the constraints and the equalities."""
     program = model.objective
     if (kinds := _domains.get(program.code, ())) is None:
@@ -47,7 +48,7 @@ def _mentions_infinity(program: Program) -> bool:
     )
 
 
-def _kinds(program: Program, like: Any) -> tuple[bool, bool]:
+def _kinds(program: Program, like: Shaped) -> tuple[bool, bool]:
     tests: list[tuple[Node, bool]] = []
     jax.eval_shape(lambda: tests.extend(_Indicators(program, like).tests))
     are_equalities = {test.name in ("eq", "ne") for test, _ in tests}
@@ -78,7 +79,7 @@ class _Indicators:
         tests: The comparisons that keep them finite, each with whether it must hold or fail.
     """
 
-    def __init__(self, program: Program, like: Any) -> None:
+    def __init__(self, program: Program, like: Shaped) -> None:
         self.variable, ((self.output,),) = graph_of([program], like)
         self.finite: dict[Node, Node] = {}
         self.tests: list[tuple[Node, bool]] = []

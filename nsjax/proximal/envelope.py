@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -15,6 +16,7 @@ from nsjax.core.inputs import check_function, check_range
 from nsjax.core.linear import inner
 from nsjax.core.rules import with_zeros
 from nsjax.core.staging import staged
+from nsjax.core.trees import TreeLike
 from nsjax.proximal.problem import Proximal
 from nsjax.proximal.prox import certified, failure
 from nsjax.proximal.request import Request, make_request
@@ -22,14 +24,17 @@ from nsjax.proximal.routes import solve_proximal
 
 _Solver = Callable[[Proximal], Any]
 
+# How far a direction is followed from a point where everything is zero, and gives no scale.
+_NUDGE_AT_ZERO = 1e-10
+
 
 def moreau_envelope(
     fun: Callable[..., Any],
-    step: Any = 1.0,
-    metric: Any = None,
+    step: Numeric = 1.0,
+    metric: ArrayTree | None = None,
     constraints: Callable[..., Any] | Sequence[Callable[..., Any]] = (),
     equalities: Callable[..., Any] | Sequence[Callable[..., Any]] = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: tuple[TreeLike | None, TreeLike | None] | None = None,
 ) -> Callable[..., Array]:
     """The function `F(x, *args)`, the least value of `fun(y, *args) + |y - x|_M**2 / (2 * step)`.
 
@@ -47,7 +52,7 @@ def moreau_envelope(
     check_function(fun)
     check_range("step", step)
 
-    def envelope(x: Any, *args: Any) -> Array:
+    def envelope(x: TreeLike, *args: Any) -> Array:
         request, _ = make_request(fun, x, args, step, metric, bounds, constraints, equalities)
         return certified(*_envelope(request))
 
@@ -69,7 +74,7 @@ def _value(solver: _Solver, problem: Proximal, point: Array, value: Array) -> Ar
 
 
 @functools.partial(_value.defjvp, symbolic_zeros=True)
-def _value_jvp(solver: _Solver, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _value_jvp(solver: _Solver, primals: ArrayTree, tangents: ArrayTree) -> tuple[Array, Array]:
     problem, point, _ = primals
     change = with_zeros(tangents[0])
     point = _known_point(solver)(problem, point)
@@ -100,17 +105,19 @@ def _known_point(solver: _Solver) -> Callable[[Proximal, Array], Array]:
         return point
 
     @known.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def _(primals: ArrayTree, tangents: ArrayTree) -> tuple[Array, Array]:
         return known(*primals), motion(primals[0], tangents[0])
 
-    def entered(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def entered(primals: ArrayTree, tangents: ArrayTree) -> tuple[Array, Array]:
         """The derivative on the face that the direction enters, found a little way along it."""
         problem, change = primals[0], tangents[0]
         size = jnp.max(jnp.abs(change.centre))
         length = jnp.finfo(size.dtype).eps ** (2 / 3) * (
             jnp.max(jnp.abs(problem.centre)) + jnp.max(jnp.abs(primals[1]))
         )
-        nudge = change.centre * jnp.where(size > 0, jnp.where(length > 0, length, 1e-10) / size, 0)
+        nudge = change.centre * jnp.where(
+            size > 0, jnp.where(length > 0, length, _NUDGE_AT_ZERO) / size, 0
+        )
         return primals[1], motion(problem._replace(centre=problem.centre + nudge), change)
 
     return one_sided(known, entered)

@@ -9,15 +9,17 @@ step is exact, and each takes O(n) time.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array, lax
 
 from nsjax.calculus.derivatives import clarke
 from nsjax.calculus.program import Program, trace_objective
 from nsjax.core.driver import Controls, run
+from nsjax.core.precision import most_digits
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
 from nsjax.proximal.exact import Route, exact_route
@@ -30,6 +32,8 @@ _DEFAULT_STEPS = 250
 _WIDENING = 8
 # The secant creeps along a tail such as 1/m**2. After this many steps the multiplier must double.
 _PATIENCE = 24
+# The rounding error of a constraint, in units of eps times the numbers in it.
+_ROUNDING = 4
 
 
 class _Task(NamedTuple):
@@ -108,7 +112,7 @@ def _attach(relaxed: _Relaxed, task: _Task, multipliers: Array) -> Array:
 
 
 @_attach.defjvp
-def _keep_active(relaxed: _Relaxed, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _keep_active(relaxed: _Relaxed, primals: ArrayTree, tangents: ArrayTree) -> tuple[Array, Array]:
     task, multipliers = primals[0], _attach(relaxed, *primals)
 
     def excess(task: _Task, multipliers: Array) -> Array:
@@ -146,9 +150,9 @@ def _search(relaxed: _Relaxed, task: _Task, controls: Controls) -> tuple[Solutio
 
     def with_status(state: _State) -> _State:
         closed, short = is_closed(state), state.short
-        has_run_off = ~closed & (short.at > scale / rate * eps**-1.5)
+        has_run_off = ~closed & (short.at > scale / rate / most_digits(eps) ** 2)
         error = jnp.minimum(short.excess, jnp.abs(state.beyond.excess))
-        is_root = error <= jnp.where(closed, eps**0.5, 4 * eps) * scale
+        is_root = error <= jnp.where(closed, eps**0.5, _ROUNDING * eps) * scale
         status = first_status(
             (jnp.any(jnp.isnan(initial)), Status.NON_FINITE),
             (~jnp.all(closed | has_run_off), Status.RUNNING),

@@ -5,12 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric
 from jax import Array
 
 from nsjax.core.driver import Controls
 from nsjax.core.inputs import is_traced
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status
+from nsjax.core.trees import TreeLike
 from nsjax.proximal.request import make_request, solve_request
 
 Function = Callable[..., Any]
@@ -18,15 +20,15 @@ Function = Callable[..., Any]
 
 def solve_prox(
     fun: Function,
-    x: Any,
+    x: TreeLike,
     args: tuple[Any, ...] = (),
-    step: Any = 1.0,
-    metric: Any = None,
-    bounds: tuple[Any, Any] | None = None,
+    step: Numeric = 1.0,
+    metric: ArrayTree | None = None,
+    bounds: tuple[TreeLike | None, TreeLike | None] | None = None,
     constraints: Function | Sequence[Function] = (),
     equalities: Function | Sequence[Function] = (),
     *,
-    tol: Any = None,
+    tol: Numeric | None = None,
     max_steps: int | None = None,
     history: bool | int = False,
     progress: bool = False,
@@ -50,15 +52,15 @@ def solve_prox(
 
 def prox(
     fun: Function,
-    x: Any,
+    x: TreeLike,
     args: tuple[Any, ...] = (),
-    step: Any = 1.0,
-    metric: Any = None,
-    bounds: tuple[Any, Any] | None = None,
+    step: Numeric = 1.0,
+    metric: ArrayTree | None = None,
+    bounds: tuple[TreeLike | None, TreeLike | None] | None = None,
     constraints: Function | Sequence[Function] = (),
     equalities: Function | Sequence[Function] = (),
     *,
-    tol: Any = None,
+    tol: Numeric | None = None,
     max_steps: int | None = None,
 ) -> Any:
     """The y that minimises `fun(y, *args) + |y - x|_M**2 / (2 * step)`.
@@ -98,13 +100,13 @@ def prox(
 
 
 def project(
-    x: Any,
+    x: TreeLike,
     constraints: Function | Sequence[Function] = (),
     equalities: Function | Sequence[Function] = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: tuple[TreeLike | None, TreeLike | None] | None = None,
     args: tuple[Any, ...] = (),
     *,
-    tol: Any = None,
+    tol: Numeric | None = None,
     max_steps: int | None = None,
 ) -> Any:
     """The nearest point to `x` in a set. It is the `prox` of the zero function over that set.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, Numeric
 from jax import Array
 
 from nsjax.core.bounds import as_bounds
@@ -16,7 +17,7 @@ from nsjax.core.layout import layout_of
 from nsjax.core.solution import Solution
 from nsjax.core.staging import staged
 from nsjax.core.status import Status
-from nsjax.core.trees import ravel
+from nsjax.core.trees import TreeLike, ravel
 from nsjax.core.variables import Embedding, as_variables
 from nsjax.multivariate.model import Model, trace_model
 from nsjax.proximal.domain import with_domain
@@ -31,9 +32,9 @@ class Request(NamedTuple):
     """A proximal problem on a pytree of real arrays. `metric` is None for the identity."""
 
     model: Model
-    x: Any
-    step: Any
-    metric: Any
+    x: ArrayTree
+    step: Numeric
+    metric: ArrayTree | None
 
     def flat(self) -> Proximal:
         """The problem on one vector. This computes, so it belongs inside a staged function."""
@@ -46,7 +47,7 @@ class Request(NamedTuple):
         fun, constraints, equalities, bounds = self.model
         return Proximal(fun, centre, metric / step, bounds, constraints, equalities)
 
-    def options(self, tol: Any, controls: Controls, needs_value: bool = True) -> Options:
+    def options(self, tol: Numeric | None, controls: Controls, needs_value: bool = True) -> Options:
         if tol is not None:
             check_range("tol", tol)
         return Options(
@@ -56,10 +57,10 @@ class Request(NamedTuple):
 
 def make_request(
     fun: Callable[..., Any],
-    x: Any,
+    x: TreeLike,
     args: Any,
-    step: Any,
-    metric: Any,
+    step: Numeric,
+    metric: ArrayTree | None,
     bounds: Any,
     constraints: Any,
     equalities: Any,
@@ -113,7 +114,7 @@ def _shaped(request: Request, solution: Solution) -> Solution:
     return dataclasses.replace(solution, info=info)
 
 
-def _checked_metric(metric: Any, x: Any, embedding: Embedding) -> Any:
+def _checked_metric(metric: ArrayTree | None, x: ArrayTree, embedding: Embedding) -> Any:
     metric, size = as_point(metric, "metric"), sum(leaf.size for leaf in jax.tree.leaves(x))
     structure: Any = jax.tree.structure(metric)
     if embedding.is_complex and structure == jax.tree.structure(x):
@@ -137,5 +138,5 @@ def _for_both_parts(weights: Any, leaf: Any) -> Any:
     return weights[..., None].repeat(2, -1) if (*weights.shape, 2) == leaf.shape else weights
 
 
-def _is_diagonal(metric: Any, x: Any) -> bool:
+def _is_diagonal(metric: ArrayTree | None, x: ArrayTree) -> bool:
     return bool(jax.tree.map(jnp.shape, metric) == jax.tree.map(jnp.shape, x))

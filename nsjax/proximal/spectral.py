@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+from chex import ArrayDType
 from jax import Array
 from jax.extend.core import JaxprEqn
 
@@ -44,7 +45,7 @@ class _Substitution(Domain):
 
 
 def of_singular_values(
-    program: Program, shape: tuple[int, ...], dtype: Any
+    program: Program, shape: tuple[int, ...], dtype: ArrayDType
 ) -> Callable[[Array], Array] | None:
     """The program as a function of the singular values of its matrix, if that is what it is."""
     names = names_in(program.jaxpr)

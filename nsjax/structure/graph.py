@@ -14,6 +14,7 @@ from nsjax.calculus.program import Program
 from nsjax.calculus.tangents.callees import is_transparent, origin
 from nsjax.calculus.tangents.survey import names_in
 from nsjax.calculus.walker import Domain, bind, body_of, walk
+from nsjax.core.layout import Shaped
 
 _KEEPS_A_NUMBER = frozenset({"broadcast_in_dim", "convert_element_type", "copy", "reshape"})
 
@@ -135,7 +136,7 @@ class _Builder(Domain):
         return self.known[key]
 
 
-def graph_of(programs: Sequence[Program], like: Any) -> tuple[Node, list[list[Node]]]:
+def graph_of(programs: Sequence[Program], like: Shaped) -> tuple[Node, list[list[Node]]]:
     """The variable, and the results of each program of it. Constants are not yet computed."""
     builder, variable = _Builder(), Node("variable", jax.typeof(like), varies=True)
     return variable, [list(map(builder.node, p.read(builder, [variable]))) for p in programs]

@@ -14,6 +14,7 @@ from nsjax.calculus.program import Program
 from nsjax.calculus.tangents.callees import origin
 from nsjax.calculus.tangents.survey import names_in
 from nsjax.calculus.walker import body_of
+from nsjax.core.layout import Shaped
 from nsjax.structure import lengths, maxima, piecewise, ranks
 from nsjax.structure.curvature import (
     Effect,
@@ -95,7 +96,7 @@ class Reading:
 
 
 def read(
-    programs: Sequence[Program], effects: Sequence[Effect], like: Any, cut: bool = False
+    programs: Sequence[Program], effects: Sequence[Effect], like: Shaped, cut: bool = False
 ) -> Reading:
     """Read programs with one result each. The first is the objective.
 

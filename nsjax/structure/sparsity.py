@@ -17,6 +17,7 @@ from nsjax.calculus import primitives
 from nsjax.calculus.program import Program
 from nsjax.calculus.tangents.survey import names_in
 from nsjax.calculus.walker import bind, body_of
+from nsjax.core.layout import Shaped
 from nsjax.structure.curvature import PRODUCTS, degree_of, is_linear, is_square
 from nsjax.structure.graph import Node, ancestors, graph_of
 
@@ -53,7 +54,7 @@ class Degrees(NamedTuple):
     largest: int
 
 
-def analyse(terms: Program, like: Any) -> tuple[Degrees, Callable[[], Sparsity]]:
+def analyse(terms: Program, like: Shaped) -> tuple[Degrees, Callable[[], Sparsity]]:
     """The degrees of a lifted problem's `terms`, and a function that finds their sparsity."""
     with jax.ensure_compile_time_eval():
         variable, (outputs,) = graph_of([terms], like)

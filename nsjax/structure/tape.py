@@ -3,9 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from chex import ArrayDType
 from jax import Array
 
 from nsjax.structure.graph import Node
@@ -37,7 +38,9 @@ class Tape:
     norms: list[Array] = dataclasses.field(default_factory=list)
     matrices: list[Array] = dataclasses.field(default_factory=list)
 
-    def variable(self, shape: tuple[int, ...], dtype: Any, value: Callable[[], Array]) -> Array:
+    def variable(
+        self, shape: tuple[int, ...], dtype: ArrayDType, value: Callable[[], Array]
+    ) -> Array:
         """A new variable that stands for `value()`."""
         if self.extra is None:
             fresh = value()

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array, lax
 
 from nsjax.calculus.capture import capture_objective
@@ -131,7 +132,7 @@ def regula_falsi(fun: Callable[..., Any], bounds: Any, **options: Any) -> Soluti
     return _solve(_Method(_falsi_init, _falsi_step, 2, 1), fun, as_interval(bounds), **options)
 
 
-def generalized_newton(fun: Callable[..., Any], x0: Any, **options: Any) -> Solution:
+def generalized_newton(fun: Callable[..., Any], x0: Numeric, **options: Any) -> Solution:
     """Newton's method on the derivative, with the curvature of one piece at a kink."""
     method = _Method(_newton_init, _newton_step, 0, 1)
     return _solve(method, fun, (as_scalar(x0, "x0"),), **options)
@@ -142,7 +143,7 @@ def _solve(
     fun: Callable[..., Any],
     points: tuple[Any, ...],
     args: tuple[Any, ...] = (),
-    tol: Any = None,
+    tol: Numeric | None = None,
     **controls: Any,
 ) -> Solution:
     check_function(fun, args)
@@ -154,7 +155,7 @@ def _solve(
 
 @staged
 def _baseline(
-    method: _Method, program: Program, points: Any, tol: Any, controls: driver.Controls
+    method: _Method, program: Program, points: Any, tol: Numeric | None, controls: driver.Controls
 ) -> Solution:
     points = lax.stop_gradient([x.astype(points[0].dtype) for x in points])
     f = lax.stop_gradient(program)

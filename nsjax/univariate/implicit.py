@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -88,7 +89,7 @@ def known_value(program: Program, x: Array, value: Array) -> Array:
 
 
 @known_value.defjvp
-def _known_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _known_value_jvp(primals: ArrayTree, tangents: ArrayTree) -> tuple[Array, Array]:
     apply = clarke(lambda program, x: program(x))
     return known_value(*primals), jax.jvp(apply, primals[:2], tangents[:2])[1]
 
@@ -101,7 +102,7 @@ def _solved(
 
 
 @functools.partial(_solved.defjvp, symbolic_zeros=True)
-def _solved_jvp(rule: Rule, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _solved_jvp(rule: Rule, primals: ArrayTree, tangents: ArrayTree) -> tuple[Any, Any]:
     program, _, _, error, success = primals
     x, value = _solved(rule, *primals)
     moving = {

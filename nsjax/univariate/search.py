@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric
 from jax import Array, lax
 
 from nsjax.calculus.capture import capture_objective
@@ -24,7 +25,7 @@ from nsjax.core.kernel import one_kernel
 from nsjax.core.solution import History, Solution
 from nsjax.core.staging import staged
 from nsjax.core.status import Status, first_status
-from nsjax.core.trees import set_row, tree_where
+from nsjax.core.trees import TreeLike, set_row, tree_where
 from nsjax.univariate import implicit
 from nsjax.univariate.branch_and_bound import BranchAndBound, GlobalSearch
 from nsjax.univariate.gill_murray import GillMurray, Safeguarded, Task
@@ -48,7 +49,7 @@ def minimize_scalar(
     args: tuple[Any, ...] = (),
     method: Safeguarded | BranchAndBound = _DEFAULT_METHOD,
     *,
-    tol: Any = None,
+    tol: Numeric | None = None,
     max_steps: int | None = None,
     history: bool | int = False,
     progress: bool = False,
@@ -90,14 +91,14 @@ def minimize_scalar(
 
 def line_search(
     fun: Callable[..., Any],
-    x: Any,
-    direction: Any,
+    x: TreeLike,
+    direction: TreeLike,
     args: tuple[Any, ...] = (),
-    eta: Any = 0.5,
-    initial_step: Any = 1.0,
+    eta: Numeric = 0.5,
+    initial_step: Numeric = 1.0,
     method: Safeguarded = _DEFAULT_METHOD,
     *,
-    tol: Any = None,
+    tol: Numeric | None = None,
     max_steps: int | None = None,
     history: bool | int = False,
     progress: bool = False,
@@ -145,7 +146,7 @@ def line_search(
     return _on_ray(program, eta, initial_step, method, tol, controls)
 
 
-def _check(fun: Any, args: Any, tol: Any) -> None:
+def _check(fun: Any, args: Any, tol: Numeric | None) -> None:
     check_function(fun, args)
     if tol is not None:
         check_range("tol", tol)
@@ -155,7 +156,7 @@ def _default_tol(eps: float) -> float:
     return max(_DEFAULT_TOL, 2 * eps)
 
 
-def _task(method: Safeguarded, program: Program, length: Array, tol: Any) -> Task:
+def _task(method: Safeguarded, program: Program, length: Array, tol: Numeric | None) -> Task:
     """`length` is the scale of the absolute tolerance."""
     info = jnp.finfo(length.dtype)
     eps = float(info.eps)
@@ -180,7 +181,7 @@ def _on_interval(
     lower: Array,
     upper: Array,
     method: Safeguarded | BranchAndBound,
-    tol: Any,
+    tol: Numeric | None,
     controls: Controls,
 ) -> Solution:
     frozen, (a, b), tol = lax.stop_gradient((program, (lower, upper), tol))
@@ -197,7 +198,7 @@ def _local(
     method: Safeguarded,
     program: Program,
     points: tuple[Array, Array, Array],
-    tol: Any,
+    tol: Numeric | None,
     controls: Controls,
 ) -> _Minimum:
     """A search from the ends of an interval and a point between them."""
@@ -213,7 +214,7 @@ def _global(
     program: Program,
     lower: Array,
     upper: Array,
-    tol: Any,
+    tol: Numeric | None,
     controls: Controls,
 ) -> _Minimum:
     """Branch and bound settles the value, and a local search from its best point settles x."""
@@ -252,7 +253,12 @@ def _global(
 
 
 def search_ray(
-    method: Safeguarded, program: Program, eta: Array, first: Array, tol: Any, controls: Controls
+    method: Safeguarded,
+    program: Program,
+    eta: Array,
+    first: Array,
+    tol: Numeric | None,
+    controls: Controls,
 ) -> Solution:
     """`line_search` for a program of the step length."""
     program, eta, first, tol = lax.stop_gradient((program, eta, first, tol))
@@ -266,7 +272,7 @@ def search_ray(
     return one_kernel(solve)
 
 
-def _along(t: Array, fun: Callable[..., Any], x: Any, direction: Any, args: Any) -> Any:
+def _along(t: Array, fun: Callable[..., Any], x: ArrayTree, direction: ArrayTree, args: Any) -> Any:
     def moved(x: Array, d: Array) -> Array:
         return x + t.astype(x.dtype) * d.astype(x.dtype)
 
@@ -275,7 +281,12 @@ def _along(t: Array, fun: Callable[..., Any], x: Any, direction: Any, args: Any)
 
 @staged
 def _on_ray(
-    program: Program, eta: Array, first: Array, method: Safeguarded, tol: Any, controls: Controls
+    program: Program,
+    eta: Array,
+    first: Array,
+    method: Safeguarded,
+    tol: Numeric | None,
+    controls: Controls,
 ) -> Solution:
     dtype = program.jaxpr.outvars[0].aval.dtype
     solution = search_ray(method, program, eta.astype(dtype), first.astype(dtype), tol, controls)

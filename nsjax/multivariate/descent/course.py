@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nsjax.core.precision import most_digits
 from nsjax.core.status import Status, first_status
 from nsjax.multivariate import stopping
 from nsjax.multivariate.descent.penalty import Penalty, Setup
@@ -17,8 +18,8 @@ BEGIN, OPTIMISE, ENTER, RESTORE, RESTORE_AGAIN, FOLLOW_RAY = range(6)
 
 # A run that has moved this many times the size of its start may be on its way to infinity.
 LONG_WAY = 100
-# Steps for each variable, and for ten more, after which a round counts as slow.
-_PATIENCE = 10
+# Steps for each variable, and for a few more, after which a round counts as slow.
+_PATIENCE, _SPARE_VARIABLES = 10, 10
 
 
 class Result(NamedTuple):
@@ -116,7 +117,7 @@ def is_over(penalty: Penalty, course: Course, state: Any) -> Array:
     origin = jnp.max(stopping.lengths(course.start / course.setup.units))
     over = over | stopping.has_run_off(penalty.base, state.point, origin)
     # A method that has slowly come a long way starts again, with steps of the size that x now has.
-    is_long = course.steps > _PATIENCE * (10 + len(course.start))
+    is_long = course.steps > _PATIENCE * (_SPARE_VARIABLES + len(course.start))
     over = over | (is_long & (jnp.max(jnp.abs(state.point.x)) > LONG_WAY * origin))
     if not penalty.has_rows:
         return over | (stage != OPTIMISE)
@@ -130,4 +131,4 @@ def is_over(penalty: Penalty, course: Course, state: Any) -> Array:
 
 def has_no_interior(penalty: Penalty, course: Course, state: Any) -> Array:
     """Without Slater's condition the multiplier of Mifflin's h is unbounded, and so its weight."""
-    return course.setup.keeping & (state.constraint_weight > penalty.base.eps**-0.75)
+    return course.setup.keeping & (state.constraint_weight > 1 / most_digits(penalty.base.eps))

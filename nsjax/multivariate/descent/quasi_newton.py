@@ -25,6 +25,8 @@ _BUNDLE_BUDGET = 3
 _STEPS_PER_CUT = 10
 # BFGS stops at this fraction of that decrease for each variable: about n times as much is left.
 _NEGLIGIBLE = 0.1
+# BFGS learns a dense metric in a few times n steps, so this first budget is ample.
+_BUDGET, _BUDGET_PER_VARIABLE = 100, 30
 
 _BFGS, _CERTIFYING, _BUNDLE = range(3)
 
@@ -103,7 +105,7 @@ class QuasiNewton(bundle_steps.LineSearchMethod):
         """The state at the start."""
         size = len(point.x)
         bundle = cuts.empty(self.bundle_size or descent.default_bundle_size(size), point.x)
-        budget = jnp.int32(100 + 30 * size)  # BFGS learns a dense metric in a few times n steps
+        budget = jnp.int32(_BUDGET + _BUDGET_PER_VARIABLE * size)
         phase = Phase(jnp.int32(_BFGS), jnp.int32(0), budget, point.value)
         return descent.first_state(problem, point, self.first_metric(point), bundle, phase)
 

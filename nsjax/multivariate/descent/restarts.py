@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from nsjax.calculus.derivatives import value_and_grad
-from nsjax.core.linear import inner, norm
+from nsjax.core.linear import inner, norm, wave
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where, when
 from nsjax.multivariate import stopping
@@ -301,7 +301,6 @@ class Restarts:
         centre = jnp.where(state.failures < len(_DISTANCES), state.x, self.origin)
         sizes = jnp.maximum(jnp.abs(centre), jnp.abs(centre - self.origin))
         typical = positive(norm(sizes)) / len(sizes) ** 0.5
-        index = jnp.arange(1, len(sizes) + 1, dtype=sizes.dtype)
-        wave = jnp.sin(state.rounds.astype(sizes.dtype) * index**1.5)
         distance = jnp.asarray(np.array(_DISTANCES), sizes.dtype)[state.failures % len(_DISTANCES)]
-        return centre + distance * jnp.hypot(sizes, typical) * wave
+        direction = wave(len(sizes), sizes.dtype, state.rounds.astype(sizes.dtype))
+        return centre + distance * jnp.hypot(sizes, typical) * direction

@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from nsjax.core.linear import inner, norm
+from nsjax.core.linear import inner, norm, wave
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where, when
 from nsjax.multivariate.descent import scaling
@@ -160,7 +160,7 @@ def _toward_feasibility(
     # The round may have ended on an axis of symmetry, which could lead the next to a maximum.
     nudge = _NUDGE * norm((start - course.start) / units) / len(start) ** 0.5
     nudge = jnp.where(optimised & ~found.feasible & ~course.keeping, nudge, 0)
-    return stage, start + nudge * units * scaling.waves(len(start), start.dtype)[0]
+    return stage, start + nudge * units * wave(len(start), start.dtype)
 
 
 def _lowered(penalty: Penalty, course: Course) -> Course:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nsjax.core.linear import over_rows
+from nsjax.core.linear import over_rows, waves
 from nsjax.multivariate import stopping
 from nsjax.multivariate.descent.penalty import Penalty
 from nsjax.multivariate.model import positive
@@ -17,7 +17,6 @@ from nsjax.multivariate.model import positive
 MARGIN = 2
 # No bound's weight is below this share of the objective's strongest effect.
 _LEAST_BOUND_WEIGHT = 0.1
-_PROBES = 4
 
 
 class Rows(NamedTuple):
@@ -48,7 +47,7 @@ def measure_rows(penalty: Penalty, point: Array, x: Array, units: Array) -> Rows
     values, push = penalty.linearise(x)
     probes, lengths = waves(len(x), x.dtype), units + jnp.abs(x)
     moves = jnp.concatenate([probes * lengths[None], probes * jnp.abs(x)[None]])
-    changes = over_rows(push, moves).T.reshape(-1, 2, _PROBES)
+    changes = over_rows(push, moves).T.reshape(-1, 2, len(probes))
     sizes, magnitudes = _typical(changes).T
     sizes, violations = positive(jnp.abs(values) + sizes), penalty.violations(values)
     points = jnp.stack([point, penalty.model.project(x + moves[0] / 2)])
@@ -69,12 +68,6 @@ def measure_rows(penalty: Penalty, point: Array, x: Array, units: Array) -> Rows
 def _typical(probed: Array) -> Array:
     """The largest response along the last axis. Unlike a norm it cannot overflow."""
     return jnp.max(finite_size(probed), axis=-1)
-
-
-def waves(size: int, dtype: jnp.dtype) -> Array:
-    """A few fixed, unrelated vectors with entries between -1 and 1, one a row."""
-    index = jnp.arange(1, size + 1, dtype=dtype)
-    return jnp.sin(jnp.arange(1, _PROBES + 1, dtype=dtype)[:, None] * index[None] ** 1.5)
 
 
 def finite_size(array: Array) -> Array:

@@ -10,6 +10,7 @@ from nsjax.calculus import smearing
 from nsjax.calculus.smearing import Hull, Sample
 from nsjax.core.inputs import check_choice, check_range
 from nsjax.core.linear import norm
+from nsjax.core.precision import is_double
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
 from nsjax.multivariate import stopping
@@ -22,6 +23,8 @@ _LAST_FALL = 10
 # Grid points tried after the segment, and when the grid is all there is.
 _FEW_GRID_POINTS, _MANY_GRID_POINTS = 32, 10_000
 _MAX_LENGTHENINGS = 60
+# A step tries at most this many gradients for each place in the hull, and these few more.
+_PASSES_PER_GRADIENT, _SPARE_PASSES = 10, 100
 
 
 class SmearedState(NamedTuple):
@@ -126,7 +129,7 @@ class SmearedGradient(Method):
 
     def default_tol(self, eps: float) -> float:
         """The tolerance unless the user sets one. It bounds a distance, not a change of value."""
-        return 1e-7 if eps < 1e-12 else 2e-4
+        return 1e-7 if is_double(eps) else 2e-4
 
     def default_steps(self, dimension: int) -> int:
         """The step limit unless the user sets one."""
@@ -153,7 +156,8 @@ class SmearedGradient(Method):
 
         def searching(inner: _Inner) -> Array:
             running = inner.state.status == Status.RUNNING
-            return running & ~inner.descends & (inner.passes < 10 * len(state.hull.valid) + 100)
+            limit = _PASSES_PER_GRADIENT * len(state.hull.valid) + _SPARE_PASSES
+            return running & ~inner.descends & (inner.passes < limit)
 
         start = _Inner(state, jnp.bool_(False), jnp.int32(0))
         state, descends, _ = lax.while_loop(searching, lambda s: self._refine(problem, s), start)

@@ -13,6 +13,15 @@ from nsjax.multivariate.problem import Point, Problem
 
 # A stationarity below this fraction of the least so far counts as progress.
 _IMPROVEMENT = 0.9
+# Null steps may have to replace the whole bundle a few times before the next serious step.
+_PATIENCE, _PATIENCE_PER_CUT = 50, 3
+# At most n + 1 cuts are active. A few more places spare the bundle an aggregation at each step.
+_SPARE_CUTS = 4
+# The subproblem costs the cube of the bundle's size, so from these dimensions the bundle is capped.
+_MEDIUM, _MEDIUM_BUNDLE = 200, 100
+_LARGE, _LARGE_BUNDLE = 2000, 24
+# The default step limit grows with the dimension, until the steps times the dimension reach a cap.
+_FEWEST_STEPS, _STEPS_PER_VARIABLE, _MOST_STEPS, _MOST_WORK = 10_000, 200, 50_000, 10**9
 
 
 class Record(NamedTuple):
@@ -169,8 +178,7 @@ def after_search(problem: Problem, state: DescentState, search: Search) -> Recor
 
 def is_stuck(state: DescentState, record: Record, search: Search) -> Array:
     """Whether bundle steps can do no more with the present metric and cuts."""
-    # Null steps may have to replace the whole bundle a few times before the next serious step.
-    patience = 50 + 3 * len(state.cuts.idle)
+    patience = _PATIENCE + _PATIENCE_PER_CUT * len(state.cuts.idle)
     return (~search.found & (search.left.value >= state.point.value)) | (record.stale > patience)
 
 
@@ -192,11 +200,12 @@ def ending(
 
 def default_bundle_size(dimension: int) -> int:
     """Room for every cut that can be active, while that is affordable."""
-    if dimension <= 200:
-        return dimension + 4
-    return 100 if dimension <= 2000 else 24
+    if dimension <= _MEDIUM:
+        return dimension + _SPARE_CUTS
+    return _MEDIUM_BUNDLE if dimension <= _LARGE else _LARGE_BUNDLE
 
 
 def default_steps(dimension: int) -> int:
     """Enough steps to learn a dense metric many times over; fewer again where each is costly."""
-    return min(10_000 + 200 * dimension, 50_000, max(10**9 // dimension, 10_000))
+    affordable = max(_MOST_WORK // dimension, _FEWEST_STEPS)
+    return min(_FEWEST_STEPS + _STEPS_PER_VARIABLE * dimension, _MOST_STEPS, affordable)

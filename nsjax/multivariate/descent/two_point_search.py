@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,6 +18,8 @@ _OVERSHOOT = 1.5
 _LEAST_CUT = 0.02
 # Rounding errors up to this many times those at the start are not held against a trial.
 _FAMILIAR_ROUNDING = 4
+# Doubling finds a near minimum closely. From this many first steps on, the step grows by as much.
+_FAST_GROWTH = 4
 
 
 class LinePoint(NamedTuple):
@@ -91,7 +94,7 @@ def two_point_search(
         instead: A condition and a point. If it holds, the search only makes that point its `trial`.
         bisect: Whether to double and halve the step, as Lewis and Overton do, and not interpolate.
     """
-
+    chex.assert_equal_shape([start.x, start.gradient, direction])
     # A leap far beyond the size of x could leave the basin of a local minimum unseen.
     first_step = jnp.minimum((1 + jnp.max(jnp.abs(start.x))) / jnp.max(jnp.abs(direction)), 1)
     diverted, elsewhere = instead or (jnp.bool_(False), start.x)
@@ -172,6 +175,6 @@ def _next_step(lower: LinePoint, upper: LinePoint, first_step: Array) -> Array:
     overshoot = lower.value - upper.value + upper.slope * width
     crossing = overshoot / ((upper.slope - lower.slope) * width)  # of the two tangents
     fraction = jnp.where(crossing > -1, jnp.clip(_OVERSHOOT * crossing, _LEAST_CUT, 0.5), 0.5)
-    # Doubling finds a near minimum closely, and quadrupling a distant one soon.
-    longer = jnp.maximum(jnp.where(lower.step < 4 * first_step, 2, 4) * lower.step, first_step)
+    growth = jnp.where(lower.step < _FAST_GROWTH * first_step, 2, _FAST_GROWTH)
+    longer = jnp.maximum(growth * lower.step, first_step)
     return jnp.where(jnp.isinf(width), longer, lower.step + fraction * width)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.core.linear import inner
+from nsjax.core.precision import few_digits
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where, when
 from nsjax.linear import newton
@@ -223,7 +224,7 @@ def _advanced(
     moved, accepted = _with_equalities(blocks, pairs, moved, found, estimating), found.accepted
     idle = ~accepted | (jnp.all(z == here.z) & (mu == state.mu) & ~estimating)
     is_remembered = accepted & ~found.by_armijo & ~estimating & ~here.restoring
-    after_failure = jnp.maximum(_SHIFT_DECAY**2 * factors.shift, eps**0.25)
+    after_failure = jnp.maximum(_SHIFT_DECAY**2 * factors.shift, few_digits(eps))
     caution = jnp.where(estimating, state.caution, _caution(state.caution, found, dual))
     state = state._replace(
         z=jnp.where(accepted, z, here.z),

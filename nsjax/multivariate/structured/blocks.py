@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array
 
 from nsjax.linear.matrices import Hessian, Jacobian
@@ -27,7 +28,7 @@ def joined(parts: Iterable[Array]) -> Array:
 def advanced(pairs: Pairs, change: Pairs, primal: Array, dual: Array) -> Pairs:
     """Move the slacks and the duals, each by its own step length."""
 
-    def moved(values: Any, changes: Any, length: Array) -> Any:
+    def moved(values: ArrayTree, changes: ArrayTree, length: Array) -> Any:
         return jax.tree.map(lambda value, delta: value + length * delta, values, changes)
 
     return tuple(
@@ -107,7 +108,7 @@ class Blocks:
         self,
         pairs: Pairs,
         frames: Frames,
-        centring: Any,
+        centring: ArrayTree,
         residual: Array,
         jacobian: Jacobian,
         solve: Callable[[Array], tuple[Array, Array, Array]],

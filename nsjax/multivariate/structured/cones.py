@@ -10,6 +10,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from chex import ArrayDType
 from jax import Array, lax
 
 from nsjax.core.linear import inner, norm
@@ -29,7 +30,7 @@ class Cones(abc.ABC):
 
     count: int  # type: ignore[assignment]
     length: int
-    dtype: Any
+    dtype: ArrayDType
 
     @property
     @abc.abstractmethod

@@ -15,7 +15,7 @@ from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where, when
 from nsjax.linear import newton
 from nsjax.multivariate.structured import correctors
-from nsjax.multivariate.structured.blocks import Blocks, Pairs, advanced
+from nsjax.multivariate.structured.blocks import Blocks, Frames, Pairs, advanced
 from nsjax.multivariate.structured.iterate import (
     Iterate,
     Trail,
@@ -29,6 +29,7 @@ from nsjax.multivariate.structured.regularisation import (
     equality_floor,
     least_shift,
     nudge,
+    proximal_weight,
 )
 from nsjax.multivariate.structured.scaled import Errors, Scaled
 from nsjax.multivariate.structured.units import Local
@@ -38,11 +39,15 @@ _FIRST_MU, _FIRST_SLACK = 10.0, 1.0
 # A direction is refined until it changes by less than this share.
 _ACCURACY = 1e-4
 # A run has stalled after this many steps without a tenth off its gap or its residuals.
-_PATIENCE = 15
+_PATIENCE, _PROGRESS = 15, 0.9
+# Once the gap is below rounding, each step counts as this many.
+_SPENT_STEP = 5
 # Multipliers that rule out a feasible point within this distance make feasibility the question.
 _SUSPICIOUS = 1e3
 # The relative error that a ray or Farkas multipliers may have in double precision, as in Clarabel.
 _FINEST_CERTIFICATE = 1e-8
+# A certificate's error may be this many times that of the Jacobian.
+_CERTIFICATE_MARGIN = 8
 
 _OPTIMISING, _SEEKING, _RESUMED = range(3)
 
@@ -117,9 +122,9 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     primal = blocks.vector("residual", point.pairs, point.rows)
     mu = blocks.total("gap", point.pairs) / blocks.degree
     progress = mu + jnp.max(jnp.abs(primal), initial=0) + jnp.max(jnp.abs(dual))
-    improved = progress < 0.9 * state.progress
+    improved = progress < _PROGRESS * state.progress
     spent = mu * blocks.degree < problem.eps * errors.scale / _SUSPICIOUS
-    stale = jnp.where(improved & ~spent, 0, state.stale + jnp.where(spent, _PATIENCE // 3, 1))
+    stale = jnp.where(improved & ~spent, 0, state.stale + jnp.where(spent, _SPENT_STEP, 1))
 
     def advance(_: Any) -> tuple[Position, Array, Array, Array]:
         return _newton_step(problem, blocks, state, local, frames, primal, dual, mu, passed)
@@ -177,7 +182,7 @@ def _newton_step(
     blocks: Blocks,
     state: ConicState,
     local: Local,
-    frames: Any,
+    frames: Frames,
     primal: Array,
     dual: Array,
     mu: Array,
@@ -220,7 +225,9 @@ def _certainty(problem: Scaled) -> Array:
     rounding = problem.units.rounding
     return jnp.where(
         problem.is_resolved,
-        jnp.maximum(max(problem.eps**0.625, _FINEST_CERTIFICATE), 8 * rounding),
+        jnp.maximum(
+            max(proximal_weight(problem.eps), _FINEST_CERTIFICATE), _CERTIFICATE_MARGIN * rounding
+        ),
         jnp.nan,
     )
 

@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array, lax
 
 from nsjax.core.trees import tree_where
@@ -38,7 +39,7 @@ class Correction(NamedTuple):
 
 class _Pass(NamedTuple):
     direction: Correction
-    targets: Any
+    targets: ArrayTree
     aim: Array
     count: Array  # type: ignore[assignment]
     done: Array

@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array, lax
 
 from nsjax.calculus.tangents.passes import probe
+from nsjax.core.implicit import Equations, finite_or_one, implicit_root
 from nsjax.core.kernel import one_kernel
 from nsjax.core.linear import inner, norm
+from nsjax.core.precision import few_digits, most_digits
 from nsjax.core.rules import nan_unless
 from nsjax.linear import newton
 from nsjax.linear.indexing import fetch
@@ -45,6 +48,10 @@ class _Site(NamedTuple):
     system: newton.System
     factors: newton.Factors
 
+    def split(self, flat: Array) -> list[Array]:
+        """The part for the variables, and the part for the rows."""
+        return jnp.split(flat, [len(self.z)])
+
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def differentiable(
@@ -63,7 +70,7 @@ def differentiable(
 
 
 @differentiable.defjvp
-def _jvp(polished: bool, strict: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _jvp(polished: bool, strict: bool, primals: ArrayTree, tangents: ArrayTree) -> tuple[Any, Any]:
     lifted, (problem, result) = primals[0], lax.stop_gradient(primals[1:])
 
     def study() -> tuple[_Site, Array, Array]:
@@ -75,19 +82,19 @@ def _jvp(polished: bool, strict: bool, primals: Any, tangents: Any) -> tuple[Any
         return site, jnp.where(landed, multipliers, found.multipliers), exists & landed
 
     site, multipliers, exists = one_kernel(study)
-    # Reverse mode multiplies by these even when the cotangent is zero.
-    site = _Site(problem, *jax.tree.map(_finite, site[1:]))
-    start = jnp.zeros_like(site.z), _finite(multipliers)
-    point, (step, _) = jax.jvp(lambda lifted: _root(lifted, site, start), (lifted,), (tangents[0],))
+    site = _Site(problem, *finite_or_one(site[1:]))
+    start = joined([jnp.zeros_like(site.z), finite_or_one(multipliers)])
+
+    def root(lifted: Lifted) -> list[Array]:
+        equations = Equations(_residual, _forward, _reverse)
+        return site.split(implicit_root(equations, lifted, site, start))
+
+    point, (step, _) = jax.jvp(root, (lifted,), (tangents[0],))
     x = problem.moved(jnp.zeros_like(site.z), step)[: len(result.x)]
     # By stationarity the Lagrangian moves with the problem alone, even if x is not unique.
     value = jax.jvp(lambda lifted: _lagrangian(lifted, site, *point), (lifted,), (tangents[0],))[1]
     changes = nan_unless(result.success & exists, x), nan_unless(result.success, value)
     return differentiable(polished, strict, *primals), changes
-
-
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, jnp.ones_like(array))
 
 
 def _examine(problem: Scaled, found: Candidate, strict: bool) -> tuple[_Site, Array, Array]:
@@ -110,7 +117,7 @@ def _examine(problem: Scaled, found: Candidate, strict: bool) -> tuple[_Site, Ar
     force = units.force(fetch(generic, order) * units.objective / units.variables)
     step, change, moved = _solve(site, force, 0 * local.rows)
     left = force - site.system.curvature(step) - site.system.jacobian.pull(change)
-    exists = site.factors.ok & (norm(left) < eps**0.25 * norm(force))
+    exists = site.factors.ok & (norm(left) < few_digits(eps) * norm(force))
     if strict:  # a weak row does no harm if the others already hold it
         opens = jnp.abs(moved) > eps**0.5 * (norm(step) + norm(force))
         exists = exists & ~jnp.any((weak & opens)[:scalars]) & ~jnp.any(weak[scalars:])
@@ -141,7 +148,7 @@ def _lagrangian(lifted: Lifted, site: _Site, step: Array, multipliers: Array) ->
 
 
 def _residual(lifted: Lifted, site: _Site, point: Array) -> Array:
-    step, multipliers = jnp.split(point, [len(site.z)])
+    step, multipliers = site.split(point)
 
     def lagrangian(step: Array) -> tuple[Array, Array]:
         value, rows, blocks = _terms(lifted, site, step)
@@ -151,49 +158,30 @@ def _residual(lifted: Lifted, site: _Site, point: Array) -> Array:
     return jnp.concatenate(jax.grad(lagrangian, has_aux=True)(step))
 
 
-@jax.custom_jvp
-def _root(lifted: Lifted, site: _Site, point: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The step and the multipliers that solve `_residual`, differentiable to any order."""
-    return point
-
-
-@_root.defjvp
-def _root_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    lifted, site, _ = primals
-    point = _root(*primals)
-    flat, ends = jnp.concatenate(point), [len(site.z)]
-    push = jax.jvp(lambda lifted: _residual(lifted, site, flat), (lifted,), (tangents[0],))[1]
-    change = lax.custom_linear_solve(
-        jax.linearize(lambda flat: _residual(lifted, site, flat), flat)[1],
-        -push,
-        solve=lambda _, right: one_kernel(lambda: _forward(site, *jnp.split(right, ends))),
-        transpose_solve=lambda _, right: one_kernel(
-            lambda: _reverse(site, *jnp.split(right, ends))
-        ),
-    )
-    return point, tuple(jnp.split(change, ends))
-
-
 def _solve(site: _Site, force: Array, gaps: Array) -> tuple[Array, Array, Array]:
-    accuracy = site.problem.eps**0.75
-    return newton.solve(
-        site.system, site.factors, force, gaps, finish.PASSES, accuracy, proximal=True
+    accuracy = most_digits(site.problem.eps)
+    return one_kernel(
+        lambda: newton.solve(
+            site.system, site.factors, force, gaps, finish.PASSES, accuracy, proximal=True
+        )
     )
 
 
-def _forward(site: _Site, force: Array, gaps: Array) -> Array:
+def _forward(site: _Site, right: Array) -> Array:
     """NaN if redundant active rows would part, since that is a kink of the solution."""
+    force, gaps = site.split(right)
     system, frames = site.system, [face.frame for face in site.faces]
     step, change, moved = _solve(site, force, gaps)
     unmet = gaps - system.stiffness * moved + system.compliance * change
-    parts = norm(unmet) > site.problem.eps**0.25 * (norm(gaps) + norm(step) + norm(force))
+    parts = norm(unmet) > few_digits(site.problem.eps) * (norm(gaps) + norm(step) + norm(force))
     return joined(
         [jnp.where(parts, jnp.nan, step), site.problem.blocks.vector("backward", frames, change)]
     )
 
 
-def _reverse(site: _Site, force: Array, gaps: Array) -> Array:
+def _reverse(site: _Site, right: Array) -> Array:
     """The transposed system is the same one, for the stiffness times its second unknown."""
+    force, gaps = site.split(right)
     gaps = site.problem.blocks.vector("forward", [face.frame for face in site.faces], gaps)
     step, change, moved = _solve(site, force, site.system.stiffness * gaps)
     return joined([step, change + jnp.where(site.system.compliance > 0, moved - gaps, 0)])

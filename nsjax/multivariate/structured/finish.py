@@ -12,17 +12,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.core.linear import norm
+from nsjax.core.precision import most_digits
 from nsjax.core.trees import tree_where, when
 from nsjax.linear import newton
 from nsjax.linear.indexing import fetch
 from nsjax.multivariate.structured.blocks import joined
 from nsjax.multivariate.structured.iterate import Candidate, candidate
-from nsjax.multivariate.structured.regularisation import curvature_tolerance
+from nsjax.multivariate.structured.regularisation import curvature_tolerance, proximal_weight
 from nsjax.multivariate.structured.scalar_rows import Face
 from nsjax.multivariate.structured.scaled import Scaled
 from nsjax.multivariate.structured.units import Local
 
+# A few changes of the active set, and then quadratic convergence.
 _MOST_ROUNDS = 8
+# Passes of refinement, which remove the proximal terms from a step.
 PASSES = 12
 # A result within this many units of rounding of zero, reached by cancellation, is zero.
 _ZERO = 16
@@ -59,7 +62,7 @@ def factorise_face(
     if estimating is not False:
         hessian = jax.tree.map(lambda entries: jnp.where(estimating, 0, entries), hessian)
     system = problem.blocks.system(hessian, local.jacobian, frames, problem.constant(eps**0.5))
-    least = jnp.where(estimating, 1, problem.constant(eps**0.625))
+    least = jnp.where(estimating, 1, problem.constant(proximal_weight(eps)))
     return system, newton.factorise(system, least, most=eps**0.5 + curvature_tolerance(local, eps))
 
 
@@ -88,7 +91,9 @@ def finish(
             passed = passed & ~(is_warm & jnp.any(is_weak))
         found = candidate(problem, z, local, multipliers, 0 * last.guess, errors)
         if plan.is_conic and not plan.rows.groups:
-            exact = jnp.all(jnp.abs(gaps) <= errors.noise + eps**1.5) & (errors.dual <= eps**0.75)
+            exact = jnp.all(jnp.abs(gaps) <= errors.noise + most_digits(eps) ** 2) & (
+                errors.dual <= most_digits(eps)
+            )
         else:
             exact = last.moved**2 <= eps * _CANCELLED
         done = (passed & exact) | (last.rounds >= _MOST_ROUNDS)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from nsjax.core.driver import Controls, run
 from nsjax.core.kernel import one_kernel
+from nsjax.core.precision import is_double
 from nsjax.core.solution import History, Solution
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import set_row, tree_where
@@ -57,7 +58,7 @@ class InteriorPoint:
 
     def default_tol(self, eps: float) -> float:
         """The tolerance unless the user sets one."""
-        return 1e-9 if eps < 1e-12 else 2e-5
+        return 1e-9 if is_double(eps) else 2e-5
 
     def default_steps(self, dimension: int) -> int:
         """The step limit unless the user sets one."""
@@ -127,6 +128,7 @@ def _solve(
     nothing = jnp.bool_(False), jnp.int32(0)
     if options.polish and not controls.watched and controls.max_steps is None:
         both = lax.scan(attempt, nothing, jnp.array([True, False]))[1]  # one copy of the finish
+        assert both.landed is not None
         index = jnp.where(both.landed.error[0] <= tol, 0, 1)
         outcome = jax.tree.map(lambda pair: lax.dynamic_index_in_dim(pair, index, 0, False), both)
     else:

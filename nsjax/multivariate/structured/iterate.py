@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array
 
 from nsjax.core.trees import tree_where
@@ -92,7 +93,7 @@ def first_iterate(problem: Scaled, z: Array, own: Any, status: Array) -> Iterate
 
 
 def reported(
-    problem: Scaled, last: Iterate, found: Candidate, own: Any, status: Array, evals: Any = 1
+    problem: Scaled, last: Iterate, found: Candidate, own: Any, status: Array, evals: Numeric = 1
 ) -> Iterate:
     """The state after a step that has tested `found`."""
     x = problem.within_bounds(found.z)[: problem.plan.size]

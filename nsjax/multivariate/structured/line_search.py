@@ -1,9 +1,10 @@
 """The filter line search with second-order corrections of Wächter and Biegler (2006)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array, lax
 
 from nsjax.core.trees import set_row, tree_where, when
@@ -60,7 +61,7 @@ class Direction(NamedTuple):
     """A Newton direction, the longest steps along it, and the barrier objective's slope."""
 
     step: Array
-    change: Any
+    change: ArrayTree
     longest: Array
     dual_length: Array
     slope: Array

@@ -1,16 +1,16 @@
 """What is decided about a problem before it is run: its lifted form and its factorisation."""
 
 import dataclasses
-import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from nsjax.calculus.program import trace
 from nsjax.core.caching import Interned
+from nsjax.core.layout import Shaped
 from nsjax.linear.ordering import Ordering, best_ordering, dense_ordering
-from nsjax.multivariate.model import Model
+from nsjax.multivariate.model import Model, kept_by_structure
 from nsjax.structure.lifted import Lifted, Rows, Summary, lift, summarise
 from nsjax.structure.sparsity import Degrees, analyse
 
@@ -47,27 +47,18 @@ class Plan(Interned):
     def is_linear(self) -> bool:
         return self.degrees.rows <= 1 and self.degrees.smooth <= 1
 
-    def lift(self, model: Model, like: Any) -> Lifted:
+    def lift(self, model: Model, like: Array) -> Lifted:
         return lift(*model, like, self.cut)
 
 
-def plan_of(model: Model, like: Any) -> Plan | Summary:
-    """The plan for a model of vectors like `like`, or the summary that shows why there is none.
-
-    It is kept for models of equal structure.
-    """
-    structure: Any
+@kept_by_structure
+def plan_of(model: Model, like: Shaped) -> Plan | Summary:
+    """The plan for a model of vectors like `like`, or the summary that shows why there is none."""
+    found: list[Plan | Summary] = []
     leaves, structure = jax.tree.flatten(model)
-    types = tuple(map(jax.typeof, leaves))
-    return _plan(structure, types, like.shape[0], like.dtype, jax.dtypes.canonicalize_dtype(float))
 
-
-@functools.lru_cache(maxsize=64)
-def _plan(structure: Any, types: Any, size: int, dtype: Any, _widest: Any) -> Plan | Summary:
-    found: list[Any] = []
-
-    def study(*leaves: Any) -> None:
-        model, x = structure.unflatten(leaves), jnp.zeros(size, dtype)
+    def study(*leaves: Array) -> None:
+        model, x = jax.tree.unflatten(structure, leaves), jnp.zeros(like.shape, like.dtype)
         summary = summarise(model.objective, model.constraints, model.equalities, x)
         if any(leftover.reason != "concave kink" for leftover in summary.leftovers):
             found.append(summary)
@@ -77,16 +68,17 @@ def _plan(structure: Any, types: Any, size: int, dtype: Any, _widest: Any) -> Pl
             plans.append(_study(model, x, summary, cut=True))
         found.append(min(plans, key=lambda plan: plan.ordering.work))
 
+    types = map(jax.typeof, leaves)
     jax.eval_shape(
         study, *(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
     )
     return found[0]
 
 
-def _study(model: Model, x: Any, summary: Summary, cut: bool) -> Plan:
+def _study(model: Model, x: Array, summary: Summary, cut: bool) -> Plan:
     found: list[Rows] = []
 
-    def terms(x: Any, z: Any) -> Any:
+    def terms(x: Array, z: Array) -> tuple[Array, Array]:
         # Traced as a whole, the program shows how its constant indices are computed.
         lifted = lift(*model, x, cut)
         found.append(lifted.rows)

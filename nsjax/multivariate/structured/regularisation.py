@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nsjax.core.linear import wave
+from nsjax.core.precision import most_digits
 from nsjax.multivariate.structured.blocks import Blocks
 from nsjax.multivariate.structured.units import Local
 
@@ -11,15 +13,23 @@ from nsjax.multivariate.structured.units import Local
 _NUDGE = 1e-2
 
 
+def proximal_weight(eps: float) -> float:
+    """The least term that makes a singular matrix safe to factorise, yet can be refined away.
+
+    It lies midway between half the digits, which would slow the refinement, and `most_digits`.
+    """
+    return eps**0.625
+
+
 def equality_floor(blocks: Blocks, mu: Array, eps: float) -> Array:
     """The compliance that stands in for an equality's, and lets redundant ones be factorised."""
     is_equality = jnp.pad(jnp.isinf(blocks.low), (0, blocks.rows.total - blocks.rows.scalars))
-    return jnp.where(is_equality, jnp.clip(mu, eps**0.625, eps**0.5), eps**2)
+    return jnp.where(is_equality, jnp.clip(mu, proximal_weight(eps), eps**0.5), eps**2)
 
 
 def least_shift(mu: Array, eps: float) -> Array:
     """What keeps the matrix regular in directions that nothing depends on."""
-    return jnp.clip(mu * eps**0.5, eps, eps**0.75)
+    return jnp.clip(mu * eps**0.5, eps, most_digits(eps))
 
 
 def curvature_tolerance(local: Local, eps: float) -> Array:
@@ -30,4 +40,4 @@ def curvature_tolerance(local: Local, eps: float) -> Array:
 
 def nudge(like: Array, shift: Array) -> Array:
     """A generic force. At a saddle point it lets the negative curvature take over."""
-    return _NUDGE * shift * jnp.sin(jnp.arange(1, len(like) + 1, dtype=like.dtype) ** 1.5)
+    return _NUDGE * shift * wave(len(like), like.dtype)

@@ -9,6 +9,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
 from nsjax.core.linear import inner
@@ -21,8 +22,8 @@ _OUTLIER = 10
 class Pair(NamedTuple):
     """The slacks of a block of rows and the duals that complement them, or a change of both."""
 
-    slack: Any
-    dual: Any
+    slack: ArrayTree
+    dual: ArrayTree
 
 
 class Frame(NamedTuple):
@@ -117,7 +118,7 @@ class ScalarRows:
         errors = (jnp.where(m, jnp.abs(s * d - mu), 0) for m, s, d in self._sides(pair))
         return jnp.max(functools.reduce(jnp.maximum, errors), initial=0)
 
-    def barrier(self, slack: Any, mu: Array, weight: Array) -> Array:
+    def barrier(self, slack: ArrayTree, mu: Array, weight: Array) -> Array:
         """The logarithmic barrier, and `weight` times the hinges as their slacks state them."""
         pairs = zip(self.paired, slack, strict=True)
         total = -mu * sum(jnp.sum(jnp.log(jnp.where(mask, s, 1))) for mask, s in pairs)
@@ -135,12 +136,12 @@ class ScalarRows:
 
     backward = forward
 
-    def centring(self, pair: Pair, frame: Frame, guess: Pair, mu: Array, trust: Array) -> Any:
+    def centring(self, pair: Pair, frame: Frame, guess: Pair, mu: Array, trust: Array) -> ArrayTree:
         """The change of each slack that aims at mu, less `trust` times a guess's second order."""
         sides = zip(self._sides(pair), guess.slack, guess.dual, strict=True)
         return tuple(jnp.where(m, (mu - trust * ds * dd) / d - s, 0) for (m, s, d), ds, dd in sides)
 
-    def recentring(self, pair: Pair, trial: Pair, centring: Any, mu: Array) -> Any:
+    def recentring(self, pair: Pair, trial: Pair, centring: ArrayTree, mu: Array) -> ArrayTree:
         """Add what brings the products at a trial point back to within a factor of mu."""
         changes = []
         for (mask, _, dual), *both, aim in zip(self._sides(pair), *trial, centring, strict=True):
@@ -149,11 +150,11 @@ class ScalarRows:
             changes.append(aim + jnp.where(mask, jnp.maximum(wanted, -mu * _OUTLIER) / dual, 0))
         return tuple(changes)
 
-    def offset(self, centring: Any) -> Array:
+    def offset(self, centring: ArrayTree) -> Array:
         return centring[0] - centring[1] if self.two_sided else centring[0]
 
     def direction(
-        self, pair: Pair, frame: Frame, centring: Any, change: Array, unmet: Array
+        self, pair: Pair, frame: Frame, centring: ArrayTree, change: Array, unmet: Array
     ) -> Pair:
         """The change of the pair, from that of the multipliers and the residual after the step."""
         slacks, duals = [], []

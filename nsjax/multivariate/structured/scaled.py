@@ -4,8 +4,10 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array
 
 from nsjax.core.linear import inner
@@ -134,9 +136,10 @@ class Scaled:
         value, rows = self.lifted.terms(z)
         return value / self.units.objective, _present(rows) / self.units.rows
 
-    def linearise(self, z: Array, multipliers: Array, weight: Any = 1) -> Local:
+    def linearise(self, z: Array, multipliers: Array, weight: Numeric = 1) -> Local:
         """The derivatives at z, for the Lagrangian with this weight on the smooth term."""
         plan, units = self.plan, self.units
+        chex.assert_shape([z, multipliers], [(plan.ordering.size,), (plan.rows.total,)])
         wanted = ["jacobian"] * (plan.degrees.rows > 1) + ["hessian"] * (not plan.is_conic)
         own = multipliers * units.objective / units.rows
         raw = _expand(self.lifted, plan, tuple(wanted), z, jnp.full((), weight, z.dtype), own)

@@ -22,6 +22,8 @@ _DEPENDENT = 1.5
 _MOST_GROWTH = 1e6
 # At a start where a slope all but vanishes, this share of the value or curvature stands in for it.
 _FLAT = 0.1
+# A distance within this many units of rounding of the start is taken for none.
+_NO_DISTANCE = 1000
 
 
 class Local(NamedTuple):
@@ -170,10 +172,10 @@ def conic_units(raw: Local, blocks: Blocks, point: Array) -> Units:
     distance = jnp.maximum(
         distance, jnp.max(blocks.vector("violations", local.rows) / sizes, initial=0)
     )
-    noise = 1000 * eps * jnp.mean(units.magnitude(point))
+    size = jnp.mean(units.magnitude(point))
     to_bounds = _mean(distances, _is_live(blocks) & is_bound)
     distance = jnp.where(
-        distance > noise, distance, positive(jnp.maximum(to_bounds, noise / eps / 1000))
+        distance > _NO_DISTANCE * eps * size, distance, positive(jnp.maximum(to_bounds, size))
     )
     rows_each = jnp.maximum(jnp.sum(counted, dtype=dtype) / len(point), 1)
     weights = _hinge_weights(blocks) * units.rows * sizes

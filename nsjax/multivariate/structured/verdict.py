@@ -1,7 +1,7 @@
 """Check what the lifted problem claims on the user's own functions."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
 
     solution: Solution
     best: Candidate
-    landed: Any
+    landed: Candidate | None
     ray: tuple[Array, Array] | None
 
 
@@ -86,7 +86,7 @@ def judge(model: Model, problem: Scaled, tol: Array, outcome: Outcome) -> tuple[
     return solution, Verdict(x, value, success, found, landed, tol)
 
 
-def _multipliers(problem: Scaled, scaled: Array) -> Any:
+def _multipliers(problem: Scaled, scaled: Array) -> dict[str, Array]:
     rows, units = problem.plan.rows, problem.units
     own = scaled * units.objective / units.rows
     found = {

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nsjax.core.linear import norm
+from nsjax.core.precision import most_digits
 from nsjax.multivariate.structured.iterate import Candidate
 from nsjax.multivariate.structured.scaled import Scaled
 
@@ -21,7 +22,7 @@ def reach(problem: Scaled, z: Array) -> Array:
 
 def origin(problem: Scaled, z: Array, blank: Candidate) -> Candidate:
     """The start, with the rows that it meets or violates as the active ones."""
-    scalars, near = problem.blocks.scalars, max(_ON_ROW, problem.eps**0.75)
+    scalars, near = problem.blocks.scalars, max(_ON_ROW, most_digits(problem.eps))
     rows = (problem.first.rows if problem.plan.is_conic else problem.values(z)[1])[: scalars.size]
     active = (rows >= -near) & ~(scalars.is_hinge & (rows > near))
     centre = jnp.where(scalars.is_hinge, scalars.low + scalars.high, 0) / 2

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array, lax
 
 from nsjax.calculus.capture import capture_objective
@@ -50,7 +51,7 @@ def all_roots(
     args: tuple[Any, ...] = (),
     max_roots: int = 16,
     *,
-    lipschitz: Any = None,
+    lipschitz: Numeric | None = None,
     slope: Callable[..., Any] | None = None,
     max_steps: int | None = None,
     history: bool | int = False,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array, lax
 
 from nsjax.calculus.capture import capture
@@ -17,12 +18,12 @@ from nsjax.univariate.nearest.march import March
 class Options(NamedTuple):
     """The keywords of `nearest_root`. Once checked, `slope` is a Program of `(x, delta)`."""
 
-    direction: Any = 1
-    limit: Any = None
-    initial_radius: Any = 1.0
-    growth: Any = 2.0
-    tol: Any = None
-    lipschitz: Any = None
+    direction: Numeric = 1
+    limit: Numeric | None = None
+    initial_radius: Numeric = 1.0
+    growth: Numeric = 2.0
+    tol: Numeric | None = None
+    lipschitz: Numeric | None = None
     slope: Any = None
 
     @property
@@ -31,7 +32,7 @@ class Options(NamedTuple):
         return self.lipschitz is None and self.slope is None
 
 
-def checked(options: Options, x0: Any, args: tuple[Any, ...]) -> Options:
+def checked(options: Options, x0: Numeric, args: tuple[Any, ...]) -> Options:
     """Raise an error for what is known to be wrong, and make the options fit for `staged`."""
     numbers = {
         name: as_scalar(value, name)

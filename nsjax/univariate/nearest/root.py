@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import Array, lax
 
 from nsjax.calculus.intervals import arithmetic as ia
@@ -79,7 +80,7 @@ class _Newton(NamedTuple):
     num_steps: Array
 
 
-def entry(tree: Any, index: Array) -> Any:
+def entry(tree: ArrayTree, index: Array) -> Any:
     """One entry of each vector in a tree. A scalar stands for all entries."""
     return jax.tree.map(
         lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False) if leaf.ndim else leaf,

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import Numeric
 from jax import Array, lax
 
 from nsjax.calculus.capture import capture
@@ -30,17 +31,17 @@ _DEFAULT_STEPS = 10_000
 
 def nearest_root(
     fun: Callable[..., Any],
-    x0: Any,
+    x0: Numeric,
     args: tuple[Any, ...] = (),
-    direction: Any = 1,
-    limit: Any = None,
+    direction: Numeric = 1,
+    limit: Numeric | None = None,
     *,
-    skip_start: Any = False,
-    initial_radius: Any = 1.0,
-    growth: Any = 2.0,
-    lipschitz: Any = None,
+    skip_start: Numeric = False,
+    initial_radius: Numeric = 1.0,
+    growth: Numeric = 2.0,
+    lipschitz: Numeric | None = None,
     slope: Callable[..., Any] | None = None,
-    tol: Any = None,
+    tol: Numeric | None = None,
     max_steps: int | None = None,
     history: bool | int = False,
     progress: bool = False,
@@ -102,18 +103,18 @@ def nearest_root(
 
 def nearest_extremum(
     fun: Callable[..., Any],
-    x0: Any,
+    x0: Numeric,
     args: tuple[Any, ...] = (),
-    direction: Any = 1,
-    limit: Any = None,
+    direction: Numeric = 1,
+    limit: Numeric | None = None,
     kind: str = "min",
     *,
-    skip_start: Any = False,
-    initial_radius: Any = 1.0,
-    growth: Any = 2.0,
-    lipschitz: Any = None,
+    skip_start: Numeric = False,
+    initial_radius: Numeric = 1.0,
+    growth: Numeric = 2.0,
+    lipschitz: Numeric | None = None,
     slope: Callable[..., Any] | None = None,
-    tol: Any = None,
+    tol: Numeric | None = None,
     max_steps: int | None = None,
     history: bool | int = False,
     progress: bool = False,
@@ -163,7 +164,7 @@ def nearest_extremum(
 
 
 def _prepare(
-    fun: Any, x0: Any, args: Any, options: Options, skip_start: Any
+    fun: Any, x0: Numeric, args: Any, options: Options, skip_start: Numeric
 ) -> tuple[Program, Any, Options, Any]:
     check_function(fun, args)
     x0 = as_scalar(x0, "x0")

@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array, lax
 
 from nsjax.calculus.tangents.passes import probe
+from nsjax.core.implicit import Equations, finite_or_one, implicit_root
 from nsjax.core.kernel import one_kernel
 from nsjax.core.linear import matvec, norm, over_rows, vecmat
+from nsjax.core.precision import few_digits
 from nsjax.core.rules import nan_unless
 from nsjax.core.solution import Solution
-from nsjax.core.trees import ravel
 from nsjax.multivariate import stopping
 from nsjax.multivariate.descent.finish import newton
 from nsjax.multivariate.descent.finish.landing import Landing, land
@@ -25,7 +27,12 @@ from nsjax.multivariate.descent.finish.system import System
 from nsjax.multivariate.model import Model
 from nsjax.multivariate.problem import Point, Problem
 
+# A dense Hessian of this order takes 800 MB in double precision.
 _LARGEST = 10_000
+# A tie within this many units of rounding of forming or of parting is only weakly active.
+_WEAK = 64
+# Each pass gains about half the digits if the system is well conditioned, and fewer if not.
+_REFINEMENTS = 5
 
 
 class _Result(NamedTuple):
@@ -45,6 +52,10 @@ class _Face(NamedTuple):
     hessian: Array
     factor: newton.Factor
     sizes: Array
+
+    def split(self, flat: Array) -> list[Array]:
+        """The part for the variables, and the part for the options."""
+        return jnp.split(flat, [len(self.hessian)])
 
 
 def attach(
@@ -66,7 +77,9 @@ def _solved(eps: float, strict: bool, model: Model, result: _Result) -> tuple[Ar
 
 
 @_solved.defjvp
-def _solved_jvp(eps: float, strict: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _solved_jvp(
+    eps: float, strict: bool, primals: ArrayTree, tangents: ArrayTree
+) -> tuple[Any, Any]:
     model, result = primals[0], lax.stop_gradient(primals[1])
     if len(result.x) > _LARGEST:
         raise ValueError(
@@ -83,15 +96,18 @@ def _solved_jvp(eps: float, strict: bool, primals: Any, tangents: Any) -> tuple[
     landing, (face, unique, firm) = one_kernel(study)
     found = landing.found
     moved = jnp.abs(found.x[:size] - result.x) / stopping.lengths(result.x)
-    stayed = jnp.max(moved) < result.tol**0.25
+    stayed = jnp.max(moved) < few_digits(result.tol)
     certified = result.success & (found.stationarity <= result.tol) & stayed
     exists = certified & unique & (firm | (not strict))
-    # Reverse mode multiplies by these even when the cotangent is zero.
-    face = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, jnp.ones_like(a)), face)
-    start = found.x, jnp.where(face.tied, found.weights, 0)
+    face = finite_or_one(face)
+    start = jnp.concatenate([found.x, jnp.where(face.tied, found.weights, 0)])
+
+    def root(model: Model) -> list[Array]:
+        equations = Equations(_residual, _forward, _reverse)
+        return face.split(implicit_root(equations, model, face, start))
 
     model, change = jax.jvp(landing.rewrite, (model,), (tangents[0],))
-    point, (x, _) = jax.jvp(lambda model: _root(model, face, start), (model,), (change,))
+    point, (x, _) = jax.jvp(root, (model,), (change,))
     # By stationarity the Lagrangian moves with the model alone, even if x is not unique.
     value = jax.jvp(lambda model: _lagrangian(model, face, *point)[0], (model,), (change,))[1]
     changes = nan_unless(exists, x[:size]), nan_unless(certified, value)
@@ -106,7 +122,7 @@ def response(
     face = _examine(model, landing, len(x))[0]
 
     def column(force: Array) -> Array:
-        return _solve(face, (force, jnp.zeros_like(face.sizes)))[0]
+        return _solve(face, force, jnp.zeros_like(face.sizes))[0]
 
     return landing.found, over_rows(column, jnp.eye(len(x), dtype=x.dtype))
 
@@ -127,14 +143,14 @@ def _examine(model: Model, landing: Landing, size: int) -> tuple[_Face, Array, A
 
     # A generic force can be balanced only if the solution is isolated.
     force = jnp.where(jnp.arange(len(x)) < size, scale * probe([x])[0] / lengths, 0)
-    step, multipliers = _solve(face, (force, jnp.zeros_like(ties.gaps)))
+    step, multipliers = _solve(face, force, jnp.zeros_like(ties.gaps))
     left = force - matvec(local.hessian, step) - vecmat(multipliers, ties.normals)
     unique = norm(left * lengths) < small**0.5 * scale
     # An idle tie does no harm if the other ties already hold it.
-    touches = local.terms.convex & ~found.active & (ties.gaps > -64 * small**2 * ties.sizes)
+    touches = local.terms.convex & ~found.active & (ties.gaps > -_WEAK * small**2 * ties.sizes)
     opens = jnp.abs(matvec(ties.normals, step)) > small * ties.sizes
     pull = jnp.where(system.is_limit, found.weights * ties.sizes / scale, found.weights)
-    weightless = tied & ~system.is_equality & (pull < 64 * small**2)
+    weightless = tied & ~system.is_equality & (pull < _WEAK * small**2)
     return face, unique, ~jnp.any((touches & opens) | weightless) & (landing.dual_norm < 1 - small)
 
 
@@ -146,37 +162,32 @@ def _lagrangian(model: Model, face: _Face, x: Array, multipliers: Array) -> tupl
     return value, jnp.where(face.tied, terms.options - terms.options[face.leaders], 0)
 
 
-def _residual(model: Model, face: _Face, point: tuple[Array, Array]) -> tuple[Array, Array]:
-    return jax.grad(lambda x: _lagrangian(model, face, x, point[1]), has_aux=True)(point[0])
+def _residual(model: Model, face: _Face, point: Array) -> Array:
+    x, multipliers = face.split(point)
+    gradient, gaps = jax.grad(lambda x: _lagrangian(model, face, x, multipliers), has_aux=True)(x)
+    return jnp.concatenate([gradient, gaps])
 
 
-@jax.custom_jvp
-def _root(model: Model, face: _Face, point: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The point and multipliers that solve `_residual`, differentiable to any order."""
-    return point
+def _forward(face: _Face, right: Array) -> Array:
+    """NaN if redundant ties would part, since that is a kink of the solution."""
+    force, gaps = face.split(right)
+    step, multipliers = _solve(face, force, gaps)
+    sizes = jnp.where(face.tied & (face.sizes > 0), face.sizes, jnp.inf)
+    gaps = jnp.where(face.tied, gaps, 0)
+    parting = jnp.max(jnp.abs(matvec(face.factor.normals, step) - gaps) / sizes, initial=0)
+    motion = jnp.max(jnp.abs(gaps) / sizes, initial=0)
+    allowed = few_digits(float(jnp.finfo(step.dtype).eps)) * (motion + jnp.max(jnp.abs(step)))
+    parts = (motion > 0) & (parting > allowed)
+    return jnp.concatenate([jnp.where(parts, jnp.nan, step), multipliers])
 
 
-@_root.defjvp
-def _root_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    model, face, _ = primals
-    point = _root(*primals)
-    _, push = jax.jvp(lambda model: _residual(model, face, point), (model,), (tangents[0],))
-    _, apply = jax.linearize(lambda point: _residual(model, face, point), point)
-    # One vector, since JAX cannot transpose a solve whose right side is partly constant.
-    right, split = ravel(push)
-    change = lax.custom_linear_solve(
-        lambda v: jnp.concatenate(apply(split(v))),
-        -right,
-        solve=lambda _, v: jnp.concatenate(_solve(face, split(v), check=True)),
-        transpose_solve=lambda _, v: jnp.concatenate(_solve(face, split(v))),
-    )
-    return point, split(change)
+def _reverse(face: _Face, right: Array) -> Array:
+    return jnp.concatenate(_solve(face, *face.split(right)))
 
 
-def _solve(face: _Face, right: tuple[Array, Array], check: bool = False) -> tuple[Array, Array]:
-    """Solve the linearised system by refinement. `check` gives NaN if redundant ties would part."""
-    force, gaps = right[0], jnp.where(face.tied, right[1], 0)
-    normals = face.factor.normals
+def _solve(face: _Face, force: Array, gaps: Array) -> tuple[Array, Array]:
+    """Solve the linearised system, which is symmetric, by refinement."""
+    normals, gaps = face.factor.normals, jnp.where(face.tied, gaps, 0)
 
     def refine(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         step, multipliers = found
@@ -186,13 +197,4 @@ def _solve(face: _Face, right: tuple[Array, Array], check: bool = False) -> tupl
         )
 
     zero = jnp.zeros_like(force), jnp.zeros_like(gaps)
-    step, multipliers = one_kernel(lambda: lax.fori_loop(0, 5, refine, zero))
-    if check:
-        sizes = jnp.where(face.tied & (face.sizes > 0), face.sizes, jnp.inf)
-        parting = jnp.max(jnp.abs(matvec(normals, step) - gaps) / sizes, initial=0)
-        motion = jnp.max(jnp.abs(gaps) / sizes, initial=0)
-        parts = (motion > 0) & (
-            parting > float(jnp.finfo(step.dtype).eps) ** 0.25 * (motion + jnp.max(jnp.abs(step)))
-        )
-        step = jnp.where(parts, jnp.nan, step)
-    return step, multipliers
+    return one_kernel(lambda: lax.fori_loop(0, _REFINEMENTS, refine, zero))

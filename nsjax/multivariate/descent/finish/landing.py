@@ -16,6 +16,9 @@ from nsjax.multivariate.model import Model, scale_of
 from nsjax.multivariate.problem import Problem
 from nsjax.structure.norms import Tips
 
+# The rounding error that each variable may add to a constraint, in units of eps.
+_ROUNDING = 16
+
 
 class Landing(NamedTuple):
     """The finish of the rewritten model, whose first variables are those of the real one.
@@ -79,7 +82,7 @@ def land(
     valid = ratio <= 1 + problem.tol
     if lifting.signs and model.constraints is not None:
         # A kink that two constraints use with opposite signs has been relaxed too far.
-        x, rounding = found.x[: len(x)], 0 if stay_inside else 16 * len(x) * problem.eps
+        x, rounding = found.x[: len(x)], 0 if stay_inside else _ROUNDING * len(x) * problem.eps
         valid = valid & jnp.all(model.constraints(x) <= rounding * scale_of(model.constraints, x))
     found = found._replace(stationarity=jnp.where(valid, found.stationarity, jnp.inf))
     return Landing(lifting, tips, found, ratio)

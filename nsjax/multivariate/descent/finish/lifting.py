@@ -15,6 +15,11 @@ from nsjax.calculus.program import Program, trace
 from nsjax.multivariate.model import Model, scale_of
 from nsjax.structure.pieces import Kink, kinks_at, with_kinks
 
+# Many more kinks than variables belong to separate constraints, and are seldom on their tips.
+_KINKS_PER_VARIABLE, _SPARE_KINKS = 3, 20
+# A branch may exceed the value of a convex kink by this many units of rounding.
+_ROUNDING = 8
+
 
 class Lifting(NamedTuple):
     """A lifted point, and how each new variable stands to the branches of its kink.
@@ -65,8 +70,8 @@ def lift(model: Model, x: Array, variation: Array, radius: Array) -> Lifting:
     """Lift the kinks of the constraints that are within the relative distance `radius` of x."""
     constraints = model.constraints
     kinks = kinks_at(constraints, x) if constraints else []
-    # Many more kinks than variables belong to separate constraints, and are seldom on their tips.
-    if constraints is None or not 0 < sum(kink.value.size for kink in kinks) <= 3 * len(x) + 20:
+    most = _KINKS_PER_VARIABLE * len(x) + _SPARE_KINKS
+    if constraints is None or not 0 < sum(kink.value.size for kink in kinks) <= most:
         return Lifting(x, variation, ())
     values = [kink.value for kink in kinks]
     levels, pull = jax.vjp(lambda values: with_kinks(constraints, x, values), values)
@@ -78,5 +83,5 @@ def lift(model: Model, x: Array, variation: Array, radius: Array) -> Lifting:
 
 def _signs(kink: Kink, effect: Array) -> Array:
     signs, value = jnp.sign(effect), kink.value[None]
-    rounding = 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    rounding = _ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(value)
     return jnp.where(jnp.all(signs[None] * (kink.branches - value) <= rounding, axis=0), signs, 0)

@@ -26,6 +26,10 @@ _BACKOFF = 300
 _CRAWL_DOUBT = 100
 # The two values that are compared have each been rounded, along different routes.
 _NOISE_MARGIN = 4
+# However many variables there are, a predicted decrease of eps to this power brings a try.
+_LAST_DIGITS = 0.8
+# A stretch has this many steps, and one more for every few variables, as tries cost more there.
+_STRETCH, _VARIABLES_PER_STEP = 30, 8
 
 
 class Schedule(NamedTuple):
@@ -79,7 +83,7 @@ class Polisher:
         """A try costs O(n**3), so large problems wait longer for one."""
         penalty, model = self.penalty, self.penalty.model
         x, one = penalty.like, jnp.ones((), penalty.like.dtype)
-        predicted = _FIRST_PREDICTED / len(x) ** 3 + penalty.base.eps**0.8
+        predicted = _FIRST_PREDICTED / len(x) ** 3 + penalty.base.eps**_LAST_DIGITS
         schedule = Schedule(predicted * one, _FIRST_ACHIEVED * one, jnp.int32(0), jnp.inf * one)
         sizes = {
             "constraints": (~penalty.is_equality).sum(),
@@ -128,7 +132,7 @@ class Polisher:
         scale = stopping.value_scale(point, state.variation)
         predicted = jnp.abs(state.slope) / scale
         achieved = jnp.abs(schedule.level - point.value) / scale
-        complete = schedule.steps >= 30 + len(point.x) // 8
+        complete = schedule.steps >= _STRETCH + len(point.x) // _VARIABLES_PER_STEP
         close = running & (predicted < schedule.predicted)
         crawls = running & complete & (achieved < schedule.achieved)
 

@@ -8,10 +8,11 @@ of blocks, split along that axis.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array, lax
 
 from nsjax.core.linear import inner
@@ -204,12 +205,12 @@ def lengths(vectors: Array) -> Array:
     return _root(_squares(vectors))
 
 
-def _squares(vectors: Any) -> Array:
+def _squares(vectors: ArrayTree) -> Array:
     blocks = jax.tree.leaves(vectors)
     return functools.reduce(jnp.add, (inner(block, block) for block in blocks))
 
 
-def _scaled(vectors: Any, factors: Array) -> Array:
+def _scaled(vectors: ArrayTree, factors: Array) -> Array:
     return jax.tree.map(lambda block: block * factors[..., None], vectors)
 
 

@@ -4,10 +4,12 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric
 from jax import Array, lax
 
 from nsjax.calculus.derivatives import clarke
 from nsjax.core.driver import Controls
+from nsjax.core.layout import Shaped
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status
 from nsjax.core.trees import coarsest_eps, ravel
@@ -20,21 +22,23 @@ from nsjax.multivariate.structured.splitting.terms import outline, split
 SplittingMethod = ProximalGradient | PrimalDual
 
 
-def splitting_method(model: Model, like: Any) -> SplittingMethod | None:
+def splitting_method(model: Model, like: Shaped) -> SplittingMethod | None:
     """The better of the two methods for a model of vectors like `like`, if either applies."""
     problem = outline(model, like)
     methods = () if problem is None else (ProximalGradient(), PrimalDual())
     return next((method for method in methods if problem and method.applies(problem)), None)
 
 
-def has_ranked_term(model: Model, like: Any) -> bool:
+def has_ranked_term(model: Model, like: Shaped) -> bool:
     """Whether some term is a maximum, or weights sorted entries or a spectrum."""
     problem = outline(model, like)
     terms = () if problem is None else problem.objective.terms
     return any(isinstance(term.form, Ranked) for term in terms)
 
 
-def solve(method: SplittingMethod, model: Model, x0: Any, tol: Any, controls: Controls) -> Solution:
+def solve(
+    method: SplittingMethod, model: Model, x0: ArrayTree, tol: Numeric | None, controls: Controls
+) -> Solution:
     """The differentiable flat solution from the pytree `x0`. `tol` may be None."""
     x, eps = ravel(x0)[0], coarsest_eps(x0)
     problem = split(model, x)

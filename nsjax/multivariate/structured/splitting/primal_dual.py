@@ -19,10 +19,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array, lax
 
 from nsjax.core.driver import Controls, run
 from nsjax.core.linear import inner, norm
+from nsjax.core.precision import is_double
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
@@ -52,6 +54,8 @@ _ACCELERATION = 0.35
 # Lu and Yang's rules: restart when the error has fallen by the first factor, or by the second and
 # rises again, or when the run since the last restart is this share of the whole.
 _SUFFICIENT, _NECESSARY, _LONGEST_SHARE = 0.2, 0.8, 0.36
+# Steps that have proved too long are shortened by at least this factor.
+_BACKTRACK = 4
 
 
 class _State(NamedTuple):
@@ -86,10 +90,9 @@ class PrimalDual:
 
     def default_tol(self, problem: Splitting, eps: float) -> float:
         """The relative duality gap. Without acceleration the last digits come slowly."""
-        is_double = eps < 1e-12
         if _is_strongly_convex(problem):
-            return 1e-7 if is_double else 1e-5
-        return 1e-5 if is_double else 1e-3
+            return 1e-7 if is_double(eps) else 1e-5
+        return 1e-5 if is_double(eps) else 1e-3
 
     def applies(self, problem: Splitting) -> bool:
         """Whether there are a few terms to which multipliers belong."""
@@ -214,7 +217,7 @@ class _Iteration(NamedTuple):
             pair, self.norms, squares
         )
 
-    def advance(self, pair: Pair, steps: Pair, extrapolation: Any) -> Pair:
+    def advance(self, pair: Pair, steps: Pair, extrapolation: Numeric) -> Pair:
         x = self.saddle.primal_prox(pair.x - steps.x * self.saddle.gradient(pair), steps.x)
         ahead = self.saddle.operands(x + extrapolation * (x - pair.x))
         y = tuple(map(moved, pair.y, steps.y, ahead))
@@ -269,7 +272,7 @@ class _Iteration(NamedTuple):
             state = self.restart(state, old)
         failed = old._replace(status=jnp.int32(Status.NON_FINITE))
         if self.saddle.smooth is not None:  # the steps were too long, or left the domain
-            shorter = 4 * old.lipschitz + 1 / old.steps.x
+            shorter = _BACKTRACK * old.lipschitz + 1 / old.steps.x
             retried = old._replace(lipschitz=shorter, steps=self.balanced(old.balance, shorter))
             failed = tree_where(jnp.isfinite(shorter), retried, failed)
         return tree_where(jnp.isfinite(value + errors.gap), state, failed)

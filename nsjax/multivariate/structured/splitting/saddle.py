@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
 from nsjax.calculus.program import Program
-from nsjax.core.linear import inner, norm
+from nsjax.core.linear import inner, norm, wave
 from nsjax.core.trees import ravel
 from nsjax.multivariate.structured.splitting import direct
 from nsjax.multivariate.structured.splitting.direct import Quadratic
@@ -27,7 +28,7 @@ class Pair(NamedTuple):
     y: tuple[Array, ...]
 
 
-def moved(start: Any, step: Array, direction: Any) -> Any:
+def moved(start: ArrayTree, step: Array, direction: ArrayTree) -> Any:
     """`start + step * direction` for an array or its blocks."""
     return jax.tree.map(lambda a, b: a + step * b, start, direction)
 
@@ -127,13 +128,13 @@ def lengths_of(arrays: tuple[Array, ...]) -> Array:
     return jnp.stack([jnp.sqrt(_dot(array, array)) for array in arrays])
 
 
-def _dot(a: Any, b: Any) -> Array:
+def _dot(a: ArrayTree, b: ArrayTree) -> Array:
     return jax.tree.reduce(jnp.add, jax.tree.map(lambda a, b: jnp.sum(a * b), a, b))
 
 
 def _range(limit: Term, x: Array) -> Array:
     """The size of the numbers that a limit compares."""
     shift = ravel(limit.operand(jnp.zeros_like(x)))[0]
-    signs = jnp.where(jnp.sin(jnp.arange(len(x), dtype=x.dtype) ** 1.5) > 0, x, -x)
+    signs = jnp.where(wave(len(x), x.dtype) > 0, x, -x)
     size = jnp.max(jnp.abs(ravel(limit.operand(signs))[0] - shift)) + jnp.max(jnp.abs(shift))
     return size * jnp.max(jnp.abs(getattr(limit.form, "weights", jnp.ones_like(size))))

@@ -15,9 +15,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array, lax
 
 from nsjax.core.linear import inner, norm
+from nsjax.core.precision import most_digits
 from nsjax.core.rules import nan_unless
 from nsjax.core.trees import ravel
 
@@ -26,6 +28,8 @@ _MOST_PRODUCTS = 4000
 # The system comes from a point that is right to a few digits, so it may be slightly inconsistent.
 # A relative residual beyond this means that there is no derivative to speak of.
 _LARGEST_RESIDUAL = 1e-2
+# MINRES stops at a relative residual of eps to this power, a little below the point's own error.
+_DIGITS = 0.6
 
 
 class FixedPoint(NamedTuple):
@@ -36,7 +40,9 @@ class FixedPoint(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def attach(halves: FixedPoint, problem: Any, steps: Any, point: Any, success: Array) -> Any:
+def attach(
+    halves: FixedPoint, problem: ArrayTree, steps: ArrayTree, point: ArrayTree, success: Array
+) -> Any:
     """`point`, as a differentiable function of `problem`.
 
     `steps` has a scalar for each part of the point, which is negative for a multiplier.
@@ -45,17 +51,17 @@ def attach(halves: FixedPoint, problem: Any, steps: Any, point: Any, success: Ar
 
 
 @attach.defjvp
-def _attach_jvp(halves: FixedPoint, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _attach_jvp(halves: FixedPoint, primals: ArrayTree, tangents: ArrayTree) -> tuple[Any, Any]:
     problem, steps, _, success = primals
     point = attach(halves, *primals)
     flat, unravel = ravel(point)
     signed = ravel(jax.tree.map(_filled, steps, point))[0]
     root = jnp.sqrt(jnp.abs(signed))
 
-    def forward(problem: Any, z: Array) -> Array:
+    def forward(problem: ArrayTree, z: Array) -> Array:
         return ravel(halves.forward(problem, steps, unravel(z)))[0]
 
-    def backward(problem: Any, v: Array) -> Array:
+    def backward(problem: ArrayTree, v: Array) -> Array:
         return ravel(halves.backward(problem, steps, unravel(v)))[0]
 
     middle, descend = jax.linearize(functools.partial(forward, problem), flat)
@@ -73,7 +79,7 @@ def _attach_jvp(halves: FixedPoint, primals: Any, tangents: Any) -> tuple[Any, A
     return point, unravel(nan_unless(success, project(root * scaled) + shift))
 
 
-def _filled(number: Array, part: Any) -> Any:
+def _filled(number: Array, part: ArrayTree) -> Any:
     return jax.tree.map(lambda leaf: jnp.full_like(leaf, number), part)
 
 
@@ -104,7 +110,7 @@ def _minimal_residual(product: Callable[[Array], Array], target: Array) -> Array
         pivot = s.cosines[0] * diagonal - s.sines[0] * above
         length = jnp.hypot(pivot, coupling)
         # Where the Krylov space has run out, a step would only divide rounding errors.
-        is_spent = length <= eps**0.75
+        is_spent = length <= most_digits(eps)
         length = jnp.where(is_spent, jnp.inf, length)
         earlier = (s.sines[0] * diagonal + s.cosines[0] * above) * s.directions[0]
         direction = (s.basis[0] - earlier - s.sines[1] * s.coupling * s.directions[1]) / length
@@ -121,7 +127,7 @@ def _minimal_residual(product: Callable[[Array], Array], target: Array) -> Array
         )
 
     def running(s: _Minres) -> Array:
-        return (jnp.abs(s.residual) > eps**0.6 * size) & (s.count < _MOST_PRODUCTS)
+        return (jnp.abs(s.residual) > eps**_DIGITS * size) & (s.count < _MOST_PRODUCTS)
 
     first = target / jnp.where(size > 0, size, 1)
     start = _Minres(

@@ -6,10 +6,11 @@ the whole matrix is finite, by the divided differences of Daleckii and Krein.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array, lax
 
 
@@ -56,7 +57,9 @@ def _recomposed(
 
 
 @_recomposed.defjvp
-def _recomposed_jvp(is_hermitian: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _recomposed_jvp(
+    is_hermitian: bool, primals: ArrayTree, tangents: ArrayTree
+) -> tuple[Array, Array]:
     _, spectrum, changed, responses = primals
     (left, values, right), motion = spectrum, tangents[0]
     rates = jnp.broadcast_to(_rates(values), values.shape)

@@ -15,6 +15,7 @@ from jax import Array
 
 from nsjax.calculus.program import Program, trace
 from nsjax.core.caching import Cache
+from nsjax.core.layout import Shaped
 from nsjax.multivariate.model import Model
 from nsjax.multivariate.structured.splitting.atoms import Slot, atom_of
 from nsjax.multivariate.structured.splitting.forms import Ball, Hinge, Norm, Square
@@ -78,7 +79,7 @@ class Splitting(NamedTuple):
     bounds: tuple[Array, Array] | None
 
 
-def split(model: Model, like: Any) -> Splitting | None:
+def split(model: Model, like: Shaped) -> Splitting | None:
     """The model in terms, or None if some kink or constraint is not one."""
     objective = read_sum(model.objective, like, with_where=True)
     if objective is None:
@@ -91,7 +92,7 @@ def split(model: Model, like: Any) -> Splitting | None:
 _outlines: Cache[list[Splitting | None]] = Cache(capacity=16)
 
 
-def outline(model: Model, like: Any) -> Splitting | None:
+def outline(model: Model, like: Shaped) -> Splitting | None:
     """`split` with types in place of arrays. It computes nothing, and is remembered."""
     key = jax.tree.structure(model), like.shape, like.dtype
     if (found := _outlines.get(key, ())) is None:
@@ -100,7 +101,7 @@ def outline(model: Model, like: Any) -> Splitting | None:
     return found[0]
 
 
-def read_sum(program: Program, like: Any, with_where: bool = False) -> Sum | None:
+def read_sum(program: Program, like: Shaped, with_where: bool = False) -> Sum | None:
     """A scalar program in terms. `with_where` admits losses that are written with `where`."""
     variable, ((output,),) = graph_of([program], like)
     graph = _Graph(variable, output, like)
@@ -120,7 +121,7 @@ def read_sum(program: Program, like: Any, with_where: bool = False) -> Sum | Non
     return Sum(smooth, terms, not (others or is_curved))
 
 
-def read_parts(program: Program | None, like: Any, are_equalities: bool = False) -> list[Part]:
+def read_parts(program: Program | None, like: Shaped, are_equalities: bool = False) -> list[Part]:
     """The arrays of which a program of constraints is put together."""
     if program is None:
         return []
@@ -138,7 +139,7 @@ def read_parts(program: Program | None, like: Any, are_equalities: bool = False)
     return parts
 
 
-def in_blocks(term: Term, like: Any) -> Term:
+def in_blocks(term: Term, like: Shaped) -> Term:
     """The term with an operand that leaves the parts of its vectors apart, as a tuple.
 
     XLA is several times faster on those than on an array whose last axis is short.
@@ -189,7 +190,7 @@ def _uniform(output: Node) -> set[Node]:
 class _Graph:
     """A program's graph, with the nodes that are affine in the variable."""
 
-    def __init__(self, variable: Node, output: Node, like: Any) -> None:
+    def __init__(self, variable: Node, output: Node, like: Shaped) -> None:
         self.variable, self.like, self.nodes = variable, like, ancestors([output])
         self.affine = {variable}
         for node in self.nodes:
@@ -306,7 +307,7 @@ class _Graph:
         return Term(vectors, term.form, pattern_of(vectors, self.like.size))
 
 
-def _pruned(function: Callable[[Array], Array], like: Any) -> Program:
+def _pruned(function: Callable[[Array], Array], like: Shaped) -> Program:
     """The function's program without the operations that its result does not need."""
     variable, ((output,),) = graph_of([trace(function, like)], like)
     return trace(functools.partial(_Graph(variable, output, like).evaluate, output), like)
