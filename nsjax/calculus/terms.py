@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from nsjax.calculus import primitives
@@ -138,9 +139,11 @@ class _Run:
                 groups[self._group(eqn)].append(eqn)
             for group in groups.values():
                 if len(group) >= _FEWEST:
-                    self._together(group)
-                else:
-                    for eqn in group:
+                    with source_info_util.user_context(group[0].source_info.traceback):
+                        self._together(group)
+                    continue
+                for eqn in group:
+                    with source_info_util.user_context(eqn.source_info.traceback):
                         self._values.update(zip(eqn.outvars, self._alone(eqn), strict=True))
         return [self._array(atom) for atom in self._jaxpr.outvars]
 

@@ -139,3 +139,11 @@ def test_a_factorisation_too_large_to_hold_is_never_allocated():
     assert not isinstance(nsjax.explain(fun, x0).method, nsjax.InteriorPoint)
     with pytest.raises(ValueError, match=r"dense, of order 100000.* GB"):
         nsjax.minimize(fun, x0, method=nsjax.InteriorPoint())
+
+
+def test_explain_names_the_line_inside_a_long_python_loop():
+    def fun(x):
+        return sum(jnp.sin(abs(x[i]) + abs(x[i + 1])) for i in range(150))
+
+    (place,) = {leftover.place for leftover in nsjax.explain(fun, np.ones(151)).leftovers}
+    assert f"test_lifted.py:{fun.__code__.co_firstlineno + 1}:" in place
