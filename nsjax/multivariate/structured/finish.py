@@ -29,6 +29,7 @@ _MOST_ROUNDS = 8
 PASSES = 12
 # A result within this many units of rounding of zero, reached by cancellation, is zero.
 _ZERO = 16
+# A result has been reached by cancellation if it is this much smaller than the last.
 _CANCELLED = 1e-3
 
 
@@ -106,7 +107,7 @@ def finish(
                 system, factors, -residual, wanted, passes, eps**0.5, proximal=True
             )
             step = jnp.where(estimating, 0, step)
-            following = _landed(problem, z, step, faces[0].frame.stiffness > 0)
+            following, crossed = _landed(problem, z, step, faces[0].frame.stiffness > 0)
             change = blocks.vector("backward", [face.frame for face in faces], change)
             moved = jnp.where(estimating, reach, norm(step))
             lost = (
@@ -119,7 +120,7 @@ def finish(
                 last.best,
                 following,
                 multipliers + change,
-                jnp.where(estimating, last.guess, found.guess),
+                jnp.where(estimating, last.guess, jnp.where(crossed, eps**2, found.guess)),
                 moved,
                 last.rounds + 1,
                 lost,
@@ -152,18 +153,22 @@ def _firm(guess: Array, local: Local) -> Array:
     return jnp.where(guess > give, -1, guess)
 
 
-def _landed(problem: Scaled, z: Array, step: Array, active: Array) -> Array:
-    """The point after the step, with zeros and active bounds made exact."""
+def _landed(problem: Scaled, z: Array, step: Array, active: Array) -> tuple[Array, Array]:
+    """The point after the step, with zeros and active bounds made exact.
+
+    Also marks the bounds that have cut the step short. Their rows do not show it, as they are zero.
+    """
     following, size = problem.moved(z, step), problem.plan.size
     unit = fetch(problem.units.variables, problem.plan.ordering.places)
     tiny = jnp.abs(following) <= _ZERO * problem.eps * unit
     cancelled = (z == 0) | (jnp.abs(following) <= _CANCELLED * jnp.abs(z))
     following = jnp.where(tiny & (cancelled | problem.plan.is_conic), 0, following)
     if problem.lifted.bounds is None:
-        return following
-    (lower, upper), (at_lower, at_upper) = (
-        problem.lifted.bounds,
-        active[problem.plan.rows.span("bounds")].reshape(2, -1),
-    )
+        return following, jnp.zeros_like(active)
+    (lower, upper), span = problem.lifted.bounds, problem.plan.rows.span("bounds")
+    at_lower, at_upper = active[span].reshape(2, -1)
     x = jnp.where(at_lower, lower, jnp.where(at_upper, upper, following[:size]))
-    return problem.within_bounds(jnp.concatenate([x, following[size:]]))
+    crossed = jnp.pad(
+        jnp.concatenate([x < lower, x > upper]), (span.start, len(active) - span.stop)
+    )
+    return problem.within_bounds(jnp.concatenate([x, following[size:]])), crossed

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nsjax
-from benchmarks import polyhedra
+from benchmarks import polyhedra, warm_starts
 from nsjax import Status
 
 METHOD = nsjax.InteriorPoint()
@@ -180,3 +180,12 @@ def test_a_weight_that_turns_a_kink_concave_falls_back_with_its_derivative():
     slopes, success = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(np.array([0.5, -0.5, 2]))
     assert success.all()
     np.testing.assert_allclose(slopes, [-1, -1, 0], atol=1e-9)
+
+
+def test_predictive_control_takes_half_the_steps_from_warm_starts():
+    """A disturbance drives free states and inputs across their bounds, which must then hold."""
+    warm, cold = zip(*warm_starts.cart(), strict=True)
+    assert all(found.success for found in warm + cold)
+    np.testing.assert_allclose([s.value for s in warm], [s.value for s in cold], rtol=1e-10)
+    halved = [2 * a.num_steps <= b.num_steps for a, b in zip(warm, cold, strict=True)]
+    assert np.mean(halved) >= 0.9
