@@ -52,7 +52,10 @@ _CONE_FACTOR = 0.05
 _RESTORED = 0.1
 # After a step shorter than this, the next matrix is shifted to give one of about this length.
 _SHORT_STEP = 0.1
+# That shift falls by this factor after a whole step, and by its root after a shorter one.
 _SHIFT_DECAY = 10.0
+# After a failed search, mu is raised to this share of the squared error if it is far below that.
+_RECENTRED, _JAMMED = 1e-2, 1e-3
 # The run gives up after this many failed searches, or steps that change nothing, in a row.
 _PATIENCE = 6
 
@@ -68,7 +71,7 @@ class BarrierState(NamedTuple):
         mu: The barrier parameter.
         phase: Whether it estimates the equalities' multipliers, optimises, or restores.
         memory: The filter.
-        entry: The barrier parameter and the violation when restoration began.
+        entry: The barrier parameter for after restoration, and the violation when that began.
         trail: The scalar rows' compliance at earlier iterates.
         shift: The last one that convexified a matrix, or zero.
         caution: The shift that short steps have called for.
@@ -155,8 +158,12 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     restore = ~move.accepted & ~restoring & ~passed & (errors.primal > tol)
     resume = restoring & (violation <= _RESTORED * state.entry[1])
     if problem.plan.rows.constraints + problem.plan.rows.equalities:
-        switch = functools.partial(_switched, here, violation, restore)
-        state = when(restore | resume, switch, state)
+        # A mu far below the error, as after a saddle point, has jammed the iterate at the boundary.
+        fitting = _RECENTRED * jnp.minimum(jnp.max(jnp.abs(dual)), 1) ** 2
+        jammed = ~move.accepted & ~restoring & ~passed & (mu < _JAMMED * fitting)
+        later = jnp.where(restoring, state.entry[0], jnp.where(jammed, fitting, mu))
+        switch = functools.partial(_switched, here, (later, violation), restore)
+        state = when(restore | resume | jammed, switch, state)
 
     fallen = local.value + blocks.total("cost", local.rows) < problem.first.value - eps**-0.5
     ran_off = fallen & (jnp.max(problem.magnitude(z)) > 1 / eps) & (errors.primal <= tol)
@@ -291,11 +298,11 @@ def _with_equalities(
 
 
 def _switched(
-    here: Subproblem, violation: Array, restore: Array, state: BarrierState
+    here: Subproblem, entry: tuple[Array, Array], restore: Array, state: BarrierState
 ) -> BarrierState:
-    """Begin or end restoration, with fresh slacks and duals."""
-    problem, local = here.problem, here.local
-    mu = jnp.where(restore, _FIRST_MU * jnp.minimum(violation, 1) ** 2, state.entry[0])
+    """Begin restoration, or optimise again, with fresh slacks and duals."""
+    problem, local, (later, violation) = here.problem, here.local, entry
+    mu = jnp.where(restore, _FIRST_MU * jnp.minimum(violation, 1) ** 2, later)
     least = jnp.where(
         restore, _FIRST_MU * jnp.minimum(violation, 1), jnp.minimum(jnp.sqrt(mu), _INSIDE)
     )
@@ -306,7 +313,7 @@ def _switched(
         mu=mu,
         phase=jnp.where(restore, _RESTORING, _first_phase(problem)),
         memory=state.memory.cleared(jnp.bool_(True)),
-        entry=(state.mu, violation),
+        entry=entry,
         caution=jnp.where(restore, jnp.sqrt(mu), 0),
         failures=jnp.int32(0),
     )

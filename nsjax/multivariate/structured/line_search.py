@@ -7,16 +7,19 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array, lax
 
+from nsjax.core.precision import few_digits
 from nsjax.core.trees import set_row, tree_where, when
 
-# The paper's constants, under its names.
+# The filter forgets its oldest entry beyond this many. It is cleared whenever mu falls.
 _ENTRIES = 32
+# The paper's constants, under its names.
 _MARGIN = 1e-5  # gamma_theta and gamma_phi
 _ARMIJO = 1e-8  # eta_phi
 _SLOPE_POWER, _VIOLATION_POWER = 2.3, 1.1  # s_phi and s_theta
 _MOST_VIOLATION, _NEARLY_FEASIBLE = 1e4, 1e-4  # theta_max and theta_min, relative to the start
 _CORRECTIONS, _CORRECTION_GAIN = 4, 0.99  # p_max and kappa_soc
 _SHORTEST = 0.05  # gamma_alpha
+# Enough to halve a step down to rounding.
 _MOST_TRIALS = 60
 
 
@@ -119,6 +122,7 @@ def search(
         skip: Whether to do nothing.
         force: Whether to accept any finite point.
     """
+    eps = float(jnp.finfo(noise.dtype).eps)
 
     def trial(last: Search) -> Search:
         first = last.trials == 0
@@ -133,12 +137,13 @@ def search(
         by_armijo = (start.violation <= _NEARLY_FEASIBLE * memory.scale) & (
             descent > start.violation**_VIOLATION_POWER
         )
-        lower = merit.objective <= start.objective + _ARMIJO * judged * plain.slope + noise
-        wanted = _beyond(start)
-        better = (merit.violation < wanted.violation) | (
-            merit.objective <= wanted.objective + noise
-        )
-        admitted = memory.admits(merit._replace(objective=merit.objective - noise))
+        # Cancellation inside f makes more noise than we can estimate. A step that promises less
+        # than the estimate is therefore refused only for a clear rise.
+        allowed = jnp.where(jnp.abs(plain.slope) <= noise, noise / few_digits(eps), noise)
+        objective, wanted = merit.objective - allowed, _beyond(start)
+        lower = objective <= start.objective + _ARMIJO * judged * plain.slope
+        better = (merit.violation < wanted.violation) | (objective <= wanted.objective)
+        admitted = memory.admits(merit._replace(objective=objective))
         finite = jnp.isfinite(merit.violation + merit.objective)
         accepted = finite & (force | (admitted & jnp.where(by_armijo, lower, better)))
 
@@ -162,7 +167,7 @@ def search(
         )
 
     def unfinished(last: Search) -> Array:
-        fall = jnp.maximum(-last.plain.slope, jnp.finfo(noise.dtype).eps)
+        fall = jnp.maximum(-last.plain.slope, eps)
         shortest = _SHORTEST * _MARGIN * jnp.minimum(start.violation / fall, 1)
         hopeless = (last.corrections < 0) & ~(last.length > shortest)
         return ~(skip | last.accepted | hopeless) & (last.trials < _MOST_TRIALS)

@@ -7,6 +7,7 @@ from scipy import optimize
 
 import nsjax
 from nsjax import Status
+from nsjax.multivariate.structured import line_search
 
 METHOD = nsjax.InteriorPoint()
 
@@ -154,3 +155,38 @@ def test_a_robust_exponential_under_constraints():
         method="Nelder-Mead",
     )
     assert found.success and found.value <= simplex.fun + 1e-10
+
+
+@pytest.mark.parametrize(
+    "slope, rise, whole", [(-1e-20, 1e-13, True), (-1e-20, 1e-3, False), (-1e-6, 1e-13, False)]
+)
+def test_only_a_step_too_small_to_judge_is_forgiven_a_rise_by_noise(slope, rise, whole):
+    zero, one, no = jnp.zeros(()), jnp.ones(()), jnp.bool_(False)
+    direction = line_search.Direction(one, (), one, one, slope * one)
+    found = line_search.search(
+        lambda _: direction,
+        lambda _, length: (line_search.Merit(zero, 1 + rise * length), zero),
+        direction,
+        zero,
+        line_search.Merit(zero, one),
+        line_search.empty_filter(zero),
+        noise=2e-15 * one,
+        skip=no,
+        force=no,
+    )
+    assert (found.accepted and found.length == 1) == whole
+
+
+def test_a_minimax_fit_goes_on_from_a_saddle_point():
+    """Equal starts keep the three exponentials equal, until the curvature shows a way down."""
+    t = np.linspace(-0.5, 0.5, 101)
+
+    def errors(v):
+        misfit = jnp.exp(t[:, None] * v[None, 4:]) @ v[1:4] - 1 / (1 + t)
+        return misfit - v[0], -misfit - v[0]
+
+    found = nsjax.minimize(lambda v: v[0], np.zeros(7), (), METHOD, errors)
+    # By Chebyshev's theorem the best fit with six parameters has seven alternating extremes.
+    misfit = np.asarray(errors(found.x)[0]) + found.value
+    extremes = misfit[np.abs(misfit) > (1 - 1e-5) * found.value]
+    assert found.success and np.count_nonzero(np.diff(np.sign(extremes))) >= 6
