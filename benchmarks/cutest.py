@@ -34,6 +34,7 @@ LEVEL = 1e-6
 STEPS = 1000  # the peers' limit
 # The check of a claim allows this relative residual, with constraints this near counted as active.
 CHECK = 1e-5
+DIFFERENCE = 1e-6  # by which the constraints are moved, to measure the slope of the optimal value
 
 
 class Problem(NamedTuple):
@@ -104,6 +105,7 @@ class Derivatives:
         )
         self.constraints, self.jacobian = on_host(rows), on_host(jax.jacfwd(rows))
         self.hessian = on_host(lambda *args: jax.hessian(lagrangian)(*args)[lower])
+        self.moved = Moved(problem)
         self.equal = len(jax.eval_shape(problem.equalities, problem.x0))
         self.count, self.steps = len(jax.eval_shape(rows, problem.x0)), 0
 
@@ -111,9 +113,39 @@ class Derivatives:
         self.steps = count
 
 
-def by_nsjax(problem: Problem, _: Derivatives, method: Any = None) -> dict[str, Any]:
-    bounds = (problem.lower, problem.upper) if np.isfinite(problem[-2:]).any() else None
-    found = nsjax.minimize(problem.objective, problem.x0, (), method, *problem[3:5], bounds)
+class Moved:
+    """The problem's functions with one more argument, which is added to the rows."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.objective = lambda x, _: problem.objective(x)
+        self.inequalities = lambda x, shifts: problem.inequalities(x) + shifts[1]
+        self.equalities = lambda x, shifts: problem.equalities(x) + shifts[0]
+
+
+def solve(problem: Problem, calls: Derivatives, x0: Any, shift: Any, method: Any = None) -> Any:
+    """By nsjax, with `shift` added to the equalities and then the inequalities."""
+    bounds = (
+        (problem.lower, problem.upper)
+        if np.isfinite([problem.lower, problem.upper]).any()
+        else None
+    )
+    moved, args = calls.moved, (np.split(shift, [calls.equal]),)
+    return nsjax.minimize(
+        moved.objective, x0, args, method, moved.inequalities, moved.equalities, bounds
+    )
+
+
+def slope_error(problem: Problem, calls: Derivatives, record: dict[str, Any]) -> float:
+    """How far the multipliers are from a central difference of the optimal value."""
+    direction, multipliers = np.cos(np.arange(calls.count)), np.array(record["multipliers"])
+    x, step = np.array(record["x"]), DIFFERENCE * direction
+    ahead, behind = (solve(problem, calls, x, side * step).value for side in (1, -1))
+    error = (ahead - behind) / (2 * DIFFERENCE) - multipliers @ direction
+    return float(abs(error) / (1 + abs(multipliers).max()))
+
+
+def by_nsjax(problem: Problem, calls: Derivatives, method: Any = None) -> dict[str, Any]:
+    found = solve(problem, calls, problem.x0, np.zeros(calls.count), method)
     known = found.info.get("multipliers", {})
     multipliers = np.concatenate([known.get(kind, []) for kind in ("equalities", "constraints")])
     status = nsjax.Status(int(found.status)).name
@@ -206,7 +238,10 @@ def run(problem: Problem, solver: str, calls: Derivatives) -> dict[str, Any]:
         times.append(time.process_time() - start)
     found = {key: np.asarray(value).tolist() for key, value in found.items()}
     record = {"name": problem.name, "solver": solver, "first": times[0], "warm": times[1]}
-    return record | found | examine(problem, calls, np.array(found["x"]))
+    record |= found | examine(problem, calls, np.array(found["x"]))
+    if solver == "nsjax" and record["status"] == "SUCCESS" and record["unique"] and calls.count:
+        record["slope_error"] = slope_error(problem, calls, record)
+    return record
 
 
 def report(records: list[dict[str, Any]]) -> None:
@@ -233,12 +268,15 @@ def report(records: list[dict[str, Any]]) -> None:
         print("  called infeasible:", *infeasible)
         print("  other minima:", *(r["name"] for r in right if r not in solved))
         print("  no claim:", *(r["name"] for r in runs if r not in claims))
-    errors = list(_multiplier_errors(table))
-    agree = sum(error <= LEVEL for error in errors)
-    print(f"Unique multipliers agree with Ipopt's to {LEVEL} in {agree} of {len(errors)}")
+    slopes = {r["name"]: r["slope_error"] for r in table.values() if "slope_error" in r}
+    for reference, errors in (("Ipopt's", dict(_multiplier_errors(table))), ("the slope", slopes)):
+        apart = [name for name, error in errors.items() if not error <= LEVEL]
+        agree = len(errors) - len(apart)
+        print(f"Unique multipliers are within {LEVEL} of {reference} in {agree} of {len(errors)}")
+        print("  apart:", *apart)
 
 
-def _multiplier_errors(table: dict[Any, dict[str, Any]]) -> Iterator[float]:
+def _multiplier_errors(table: dict[Any, dict[str, Any]]) -> Iterator[tuple[str, float]]:
     for (name, solver), ours in table.items():
         theirs = table.get((name, "ipopt"))
         if solver != "nsjax" or not theirs or not ours["multipliers"] or not ours["unique"]:
@@ -247,7 +285,7 @@ def _multiplier_errors(table: dict[Any, dict[str, Any]]) -> Iterator[float]:
             ours["x"], theirs["x"], LEVEL, LEVEL
         ):
             a, b = np.array(ours["multipliers"]), np.array(theirs["multipliers"])
-            yield abs(a - b).max() / (1 + abs(b).max())
+            yield name, abs(a - b).max() / (1 + abs(b).max())
 
 
 def main() -> None:
@@ -276,6 +314,8 @@ def main() -> None:
         problem = load(name, modules[name]) if missing else None
         taken += [name] * bool(problem or done)
         calls = problem and Derivatives(problem)
+        if problem and len(taken) % 20 == 0:  # Linux limits how many executables can be mapped
+            jax.clear_caches()
         for solver in missing if problem and calls else ():
             records.append(r := run(problem, solver, calls))
             print(

@@ -9,6 +9,8 @@ import numpy as np
 import nsjax
 from benchmarks.timing import measure
 
+METHOD = nsjax.QuasiNewton()
+
 
 def lasso(beta, design, response):
     return jnp.sum((design @ beta - response) ** 2) / 2 + 5 * jnp.abs(beta).sum()
@@ -22,14 +24,23 @@ def evaluations_to(gap: float, polish: bool) -> list[float]:
     """For each small problem, the evaluations after which the gap is first reached."""
     counts = []
     for problem in nsjax.problems.SMALL:
-        history = nsjax.minimize(problem.fun, problem.x0, history=True, polish=polish).history
+        history = nsjax.minimize(
+            problem.fun, problem.x0, (), METHOD, history=True, polish=polish
+        ).history
         errors = np.abs(np.asarray(history.value) - problem.fstar) / (1 + abs(problem.fstar))
         counts.append(np.where(errors <= gap, history.num_evals, np.inf).min())
     return counts
 
 
 def savings() -> None:
+    """On the small problems, with `QuasiNewton`, whose finish is not the interior point's."""
+    reports = (nsjax.explain(problem.fun, problem.x0) for problem in nsjax.problems.SMALL)
+    print(
+        f"The interior point reads {sum(not r.leftovers for r in reports)} small problems in full"
+    )
     finished, plain = evaluations_to(1e-8, True), evaluations_to(1e-8, False)
+    print(f"To 1e-8: {np.isfinite(finished).sum()} with the finish, ", end="")
+    print(f"{np.isfinite(plain).sum()} without")
     print(f"Median evaluations to 1e-8: {np.median(finished):.0f} with the finish, ", end="")
     print(
         f"{np.median(plain):.0f} without; median ratio {np.median(np.divide(finished, plain)):.2f}"
@@ -55,7 +66,9 @@ def gradient_cost() -> None:
         )
         assert np.all(np.isfinite(gradient.result))
         print(
-            f"{name:16} solve {1e3 * solve.warm:.2f} ms, gradient {gradient.warm / solve.warm:.2f}x"
+            f"{name:16} solve {1e3 * solve.warm:.2f} ms, "
+            f"gradient {gradient.warm / solve.warm:.2f}x; "
+            f"first calls {solve.first:.0f} and {gradient.first:.0f} s"
         )
 
 

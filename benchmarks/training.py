@@ -59,7 +59,7 @@ def main() -> None:
         value, steps = ours.result
         print(
             f"{factory.__name__}: gap {value / least - 1:.0e}, {steps} steps, "
-            f"{1e3 * ours.warm:.1f} ms"
+            f"{1e3 * ours.warm:.1f} ms, first call {ours.first:.1f} s"
         )
         for name, peer in peers.items():
             steps = 100

@@ -25,6 +25,7 @@ _DAMPING = 4.0
 _GROWTH = 16.0
 # After this many failures the cause is negative curvature, not rounding.
 _ROUNDING_FAILURES = 2
+# By then the shift has risen by more than 30 orders of magnitude, so the matrix is not finite.
 _MOST_FAILURES = 40
 # The shift that convexifies the matrix falls and rises as in Ipopt (Wächter and Biegler, 2006).
 _FIRST_SHIFT = 1e-4

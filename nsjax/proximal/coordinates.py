@@ -24,6 +24,7 @@ from nsjax.core.trees import when
 from nsjax.proximal.problem import Options, Proximal
 from nsjax.structure.pieces import pieces_at
 
+# Enough to halve a bracket over all of float64's digits, with room to find the bracket first.
 _DEFAULT_STEPS = 300
 # Every third trial halves the bracket, which bounds the steps where the secant is slow.
 _BISECT_EVERY = 3

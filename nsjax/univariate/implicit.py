@@ -1,8 +1,9 @@
 """Derivatives of a root or an extremum in the parameters, by the implicit function theorem.
 
-The theorem needs a simple root, a strict minimum or a single kink. Each rule partials the function
+The theorem needs a simple root, a strict minimum or a single kink. Each rule samples the function
 just outside the solution's rounding error, on both sides and at two distances: what is smooth
-changes in proportion to the distance, and what jumps does not.
+changes in proportion to the distance, and what jumps does not. The searches know no active set, so
+there are no equations to hand to `core.implicit`.
 """
 
 import dataclasses

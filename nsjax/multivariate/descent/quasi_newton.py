@@ -16,7 +16,7 @@ from nsjax.multivariate.descent.two_point_search import Search
 from nsjax.multivariate.problem import Point, Problem
 
 _LARGEST_DENSE = 2000  # beyond this a dense step costs more than it saves
-_DEFAULT_MEMORY = 10
+_DEFAULT_MEMORY = 10  # pairs, as in optax's and SciPy's L-BFGS
 _REAL_PROGRESS = 1000  # times the smallest decrease worth looking for
 _BUNDLE_DECREASE = 0.01  # m_L of the bundle steps, as in `Bundle`
 # Plain bundle steps are given this many times the budget of BFGS, since most are null steps.

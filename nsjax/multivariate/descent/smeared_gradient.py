@@ -22,6 +22,7 @@ _STEEPEST_SHORT = 0.1
 _LAST_FALL = 10
 # Grid points tried after the segment, and when the grid is all there is.
 _FEW_GRID_POINTS, _MANY_GRID_POINTS = 32, 10_000
+# A step that still descends after this many lengthenings has left all scales behind.
 _MAX_LENGTHENINGS = 60
 # A step tries at most this many gradients for each place in the hull, and these few more.
 _PASSES_PER_GRADIENT, _SPARE_PASSES = 10, 100

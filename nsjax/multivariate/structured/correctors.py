@@ -13,6 +13,7 @@ from nsjax.core.trees import tree_where
 from nsjax.multivariate.structured.blocks import Blocks, Frames, Pairs, advanced
 from nsjax.multivariate.structured.units import Local
 
+# A step goes this share of the way to the boundary, as in Clarabel.
 _TO_BOUNDARY = 0.99
 # Passes of iterative refinement for a corrector. The predictor only sets the centring.
 _PASSES = 8

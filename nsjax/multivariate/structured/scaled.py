@@ -22,6 +22,7 @@ from nsjax.structure.lifted import Lifted
 _NOISE = 4
 # No claim rests on a Jacobian whose relative error is larger than this.
 LARGEST_DOUBT = 2e-4
+# A ray or Farkas multipliers need a Jacobian that is this much better still.
 _RAY_MARGIN = 20
 # The gradient of the Lagrangian must be this much smaller than `tol`: the distance to a minimum,
 # which turns it into a loss of value, is only estimated.

@@ -14,6 +14,7 @@ from nsjax.multivariate.structured.scaled import Scaled
 from nsjax.multivariate.structured.units import Local
 
 _TO_BOUNDARY = 0.99  # tau_min of Wächter and Biegler
+# Passes of iterative refinement, which remove the regularisation of the equalities.
 _PASSES = 6
 # No trial moves a variable by more than this many times 1 + its size.
 _LONGEST_MOVE = 100.0

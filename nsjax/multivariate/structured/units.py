@@ -13,6 +13,7 @@ from nsjax.linear.matrices import Hessian, Jacobian
 from nsjax.multivariate.model import positive
 from nsjax.multivariate.structured.blocks import Blocks, joined
 
+# Sweeps of Sinkhorn's iteration. The units need only be right to a small factor.
 _EQUILIBRATIONS = 4
 # Gram-Schmidt reads the Jacobian four times for each column, which bounds the columns worth it.
 _MOST_ORTHOGONALISED = 64

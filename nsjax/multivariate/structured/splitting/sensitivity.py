@@ -7,6 +7,7 @@ the parameters moves the gradient step by f and the prox by p. Then z moves by J
 
 The matrix on the left is symmetric, and is singular where multipliers are not unique. The minimal
 residual method solves such a system with products alone, for forward and reverse mode alike.
+`core.implicit` would need factors, which these problems are too large for.
 """
 
 import functools
