@@ -130,8 +130,16 @@ def bare_bfgs(fun: Any, x0: Any) -> Outcome:
     return Outcome(end[1], None, end[5])
 
 
+def interior_point(fun: Any, x0: Any) -> Runner:
+    """`InteriorPoint` alone. A problem that it cannot read counts as a failure."""
+    if any(found.reason != "concave kink" for found in nsjax.explain(fun, x0).leftovers):
+        return lambda: Outcome(np.inf, False, 0)
+    return ours(nsjax.InteriorPoint())(fun, x0)
+
+
 SOLVERS = {
     "nsjax": ours(),
+    "nsjax-interior": interior_point,
     "nsjax-unpolished": ours(polish=False),
     "nsjax-bundle": ours(nsjax.Bundle(), polish=False),
     "nsjax-smeared": ours(nsjax.SmearedGradient(), polish=False),
