@@ -23,7 +23,7 @@ from nsjax.structure.lifted import Summary
 _MOST_ENTRIES = 250_000_000
 # A step with more operations than this takes seconds, in which a descent method takes thousands.
 _MOST_WORK = 2e11
-# With fewer kinks than this on curved functions, the descent methods measure faster.
+# With fewer kinks than this on curved functions, the descent methods measure about as fast.
 _MANY_KINKS = 200
 # The same for kinks of affine functions.
 _MANY_AFFINE_KINKS = 10
