@@ -9,13 +9,15 @@ from jax import Array
 
 @jax.custom_batching.custom_vmap
 def batch_maximum(value: Array) -> Array:
-    """The value, or under `vmap` the largest of all members that is not NaN."""
+    """The value, or under `vmap` the largest one that is not NaN. An empty batch gives zero."""
     return value
 
 
 @batch_maximum.def_vmap
-def _over_members(_size: int, batched: Sequence[bool], value: Array) -> tuple[Array, bool]:
-    return batch_maximum(jnp.nanmax(value, axis=0) if batched[0] else value), False
+def _over_members(size: int, batched: Sequence[bool], value: Array) -> tuple[Array, bool]:
+    if batched[0]:
+        value = jnp.nanmax(value, axis=0) if size else jnp.zeros(value.shape[1:], value.dtype)
+    return batch_maximum(value), False
 
 
 def any_member(condition: Array) -> Array:

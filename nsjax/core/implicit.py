@@ -34,7 +34,8 @@ def finite_or_one(site: ArrayTree) -> ArrayTree:
 def implicit_root(equations: Equations, problem: ArrayTree, site: ArrayTree, root: Array) -> Array:
     """A known root as a function of `problem`, differentiable to any order.
 
-    `site` holds what stays fixed, such as the active set and the factors.
+    `site` holds what stays fixed, such as the active set and the factors. The root is one vector,
+    since JAX cannot transpose a solve whose right side is partly constant.
     """
     return root
 
