@@ -85,3 +85,18 @@ def test_staging_traces_floats_and_fixes_the_rest():
     apply = staged(lambda fun, *args: fun(*args))
     assert apply(tile, 1.0, 2).tolist() == [1, 1] and apply(tile, 3.0, 2).tolist() == [3, 3]
     assert apply(tile, 3.0, 1).tolist() == [3] and traces == [2, 1]
+
+
+def test_staging_takes_an_unhashable_callable_and_sees_it_change():
+    class Unhashable:
+        __hash__ = None
+        factor = 1
+
+        def __call__(self, x, count):
+            return self.factor * jnp.tile(x, count)
+
+    apply, fun = staged(lambda fun, *args: fun(*args)), Unhashable()
+    assert apply(fun, 1.0, 2).tolist() == [1, 1] and apply(fun, 3.0, 2).tolist() == [3, 3]
+    assert apply(fun, 3.0, 1).tolist() == [3]
+    fun.factor = 2
+    assert apply(fun, 3.0, 1).tolist() == [6]
