@@ -132,9 +132,15 @@ def bare_bfgs(fun: Any, x0: Any) -> Outcome:
 
 def interior_point(fun: Any, x0: Any) -> Runner:
     """`InteriorPoint` alone. A problem that it cannot read counts as a failure."""
-    if any(found.reason != "concave kink" for found in nsjax.explain(fun, x0).leftovers):
-        return lambda: Outcome(np.inf, False, 0)
-    return ours(nsjax.InteriorPoint())(fun, x0)
+    solve = ours(nsjax.InteriorPoint())(fun, x0)
+
+    def run() -> Outcome:
+        try:
+            return solve()
+        except ValueError:
+            return Outcome(np.inf, False, 0)
+
+    return run
 
 
 SOLVERS = {
