@@ -14,15 +14,15 @@ from nsjax.calculus.second_order import dini_second_derivative
 from nsjax.calculus.subgradient import min_norm_subgradient
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status
-from nsjax.multivariate.descent.bundle import Bundle
-from nsjax.multivariate.descent.quasi_newton import QuasiNewton
-from nsjax.multivariate.descent.smeared_gradient import SmearedGradient
-from nsjax.multivariate.explain import explain
-from nsjax.multivariate.minimize import minimize
-from nsjax.multivariate.structured.interior_point import InteriorPoint
+from nsjax.descent.bundle import Bundle
+from nsjax.descent.quasi_newton import QuasiNewton
+from nsjax.descent.smeared_gradient import SmearedGradient
+from nsjax.interior.interior_point import InteriorPoint
 from nsjax.proximal.curve_search import CurveSearch
 from nsjax.proximal.envelope import moreau_envelope
 from nsjax.proximal.prox import project, prox, solve_prox
+from nsjax.solve.explain import explain
+from nsjax.solve.minimize import minimize
 from nsjax.univariate.branch_and_bound import BranchAndBound
 from nsjax.univariate.gill_murray import GillMurray
 from nsjax.univariate.murray_overton import MurrayOverton

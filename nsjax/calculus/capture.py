@@ -10,10 +10,10 @@ from chex import ArrayTree
 from nsjax.calculus.operands import with_operands
 from nsjax.calculus.plain_types import with_plain_types
 from nsjax.calculus.program import Program, as_objective, trace_closed
-from nsjax.core.caching import Cache, Call
 from nsjax.core.inputs import is_traced
-from nsjax.core.placement import neutral_mesh
-from nsjax.core.staging import full_precision
+from nsjax.runtime.caching import Cache, Call
+from nsjax.runtime.placement import neutral_mesh
+from nsjax.runtime.staging import full_precision
 
 
 class _Template(NamedTuple):

@@ -18,7 +18,7 @@ from nsjax.calculus.tangents.dual import is_inexact, no_tangent
 from nsjax.calculus.tangents.passes import along, freeze
 from nsjax.calculus.tangents.survey import names_in
 from nsjax.core.inputs import as_scalar, check_function, is_traced
-from nsjax.core.staging import staged
+from nsjax.runtime.staging import staged
 
 
 def jvp(

@@ -17,7 +17,7 @@ from nsjax.calculus.operands import without_values
 from nsjax.calculus.program import Program
 from nsjax.calculus.tangents.survey import equations
 from nsjax.core.inputs import is_traced
-from nsjax.core.staging import is_outermost, staged
+from nsjax.runtime.staging import is_outermost, staged
 
 R = TypeVar("R")
 

@@ -18,8 +18,8 @@ from nsjax.calculus.intervals.ranges import Ranges
 from nsjax.calculus.intervals.slopes import Slopes
 from nsjax.calculus.program import Program
 from nsjax.core.inputs import as_point, as_scalar, check_function, is_traced
-from nsjax.core.staging import staged
 from nsjax.core.trees import TreeLike
+from nsjax.runtime.staging import staged
 
 
 def enclose(

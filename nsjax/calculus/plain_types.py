@@ -16,7 +16,7 @@ from jax.extend.core import (
 )
 from jax.sharding import NamedSharding
 
-from nsjax.core.placement import is_placed, neutral_mesh, plain_type
+from nsjax.runtime.placement import is_placed, neutral_mesh, plain_type
 
 _CASTS = frozenset({"pvary", "reshard"})
 _COLLECTIVES = frozenset(

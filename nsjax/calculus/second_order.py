@@ -12,8 +12,8 @@ from nsjax.calculus.capture import capture_objective
 from nsjax.calculus.derivatives import jvp
 from nsjax.calculus.program import Program
 from nsjax.core.inputs import as_point, check_function
-from nsjax.core.staging import staged
 from nsjax.core.trees import TreeLike
+from nsjax.runtime.staging import staged
 
 
 def dini_second_derivative(

@@ -15,8 +15,8 @@ from nsjax.calculus.program import Program, trace_objective
 from nsjax.calculus.tangents.passes import freeze, probe
 from nsjax.core.inputs import as_point, as_scalar, check_function, is_traced
 from nsjax.core.linear import inner, norm
-from nsjax.core.staging import staged
 from nsjax.core.trees import TreeLike, ravel, tree_where
+from nsjax.runtime.staging import staged
 
 
 def min_norm_subgradient(

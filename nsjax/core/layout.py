@@ -9,8 +9,8 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
-from nsjax.core.caching import Interned
-from nsjax.core.placement import varied, varying_axes
+from nsjax.runtime.caching import Interned
+from nsjax.runtime.placement import varied, varying_axes
 
 # A vector, or only its shape and dtype.
 Shaped = Array | jax.ShapeDtypeStruct

@@ -13,8 +13,8 @@ from chex import ArrayDType, Numeric
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from nsjax.core.kernel import one_kernel
 from nsjax.core.trees import set_row
+from nsjax.runtime.kernel import one_kernel
 
 T = TypeVar("T")
 
@@ -36,6 +36,11 @@ def inner(a: Array, b: Array) -> Array:
 def norm(a: Array) -> Array:
     """The Euclidean length along the last axis."""
     return jnp.sqrt(inner(a, a))
+
+
+def positive(scale: Array) -> Array:
+    """The scale, or 1 where it is of no use."""
+    return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)
 
 
 def wave(size: int, dtype: ArrayDType, number: Numeric = 1) -> Array:

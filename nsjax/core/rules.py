@@ -1,6 +1,5 @@
 """Helpers for custom derivative rules."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +8,6 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.interpreters import ad
 
 
 def with_zeros(tangents: ArrayTree) -> Any:
@@ -22,20 +20,6 @@ def with_zeros(tangents: ArrayTree) -> Any:
         return zeros(tangent.shape, tangent.dtype)
 
     return jax.tree.map(concrete, tangents)
-
-
-def jvp_of(implementation: Callable[..., Any]) -> Callable[..., Any]:
-    """The rule for a primitive that is differentiated as the function that implements it."""
-
-    def rule(operands: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
-        moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
-
-        def restricted(rows: dict[int, Any]) -> Any:
-            return implementation(*(rows.get(i, x) for i, x in enumerate(operands)), **params)
-
-        return jax.jvp(restricted, ({i: operands[i] for i in moving},), (moving,))
-
-    return rule
 
 
 def nan_unless(exists: Array, tangent: Array) -> Array:

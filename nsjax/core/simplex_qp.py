@@ -16,8 +16,8 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nsjax.core.kernel import one_kernel
 from nsjax.core.linear import inner, matvec, norm, vecmat
+from nsjax.runtime.kernel import one_kernel
 
 # Without cycling a vector enters and leaves a few times at most.
 _PASSES_PER_VECTOR, _SPARE_PASSES = 10, 20

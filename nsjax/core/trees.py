@@ -10,7 +10,7 @@ from chex import ArrayTree, Scalar
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from nsjax.core.fusion import once
+from nsjax.runtime.fusion import once
 
 T = TypeVar("T")
 # What a user may give as a pytree: its leaves may be Python numbers, and so may the whole.

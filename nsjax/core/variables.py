@@ -11,9 +11,9 @@ from chex import ArrayTree
 from jax import lax
 
 from nsjax.core.inputs import as_point, is_number_list
-from nsjax.core.placement import sharded_like
 from nsjax.core.solution import Solution
 from nsjax.core.trees import TreeLike
+from nsjax.runtime.placement import sharded_like
 
 
 class Embedding(NamedTuple):

@@ -13,14 +13,14 @@ from jax import Array, lax
 from nsjax.calculus.program import trace_objective
 from nsjax.core import driver
 from nsjax.core.inputs import as_point, check_method, check_range
-from nsjax.core.kernel import one_kernel
 from nsjax.core.linear import inner, norm
-from nsjax.core.staging import staged
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import coarsest_eps, ravel, tree_where
-from nsjax.multivariate.descent.two_point_search import two_point_search
-from nsjax.multivariate.problem import Point, Problem
+from nsjax.descent.problem import Point, Problem
+from nsjax.descent.two_point_search import two_point_search
 from nsjax.optim.loss import FORMAT_VERSION, flat_loss, nothing_stored, transformation
+from nsjax.runtime.kernel import one_kernel
+from nsjax.runtime.staging import staged
 from nsjax.univariate.gill_murray import GillMurray, Safeguarded
 from nsjax.univariate.murray_overton import MurrayOverton
 from nsjax.univariate.search import search_ray

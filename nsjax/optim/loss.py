@@ -15,8 +15,8 @@ from nsjax.calculus.derivatives import value_and_grad
 from nsjax.calculus.program import Program, trace_objective
 from nsjax.core.inputs import as_point, check_function
 from nsjax.core.layout import layout_of
-from nsjax.core.placement import sharded_like
 from nsjax.core.trees import ravel
+from nsjax.runtime.placement import sharded_like
 
 # Stored in every state. A change of any state's layout needs a new number and a migration.
 FORMAT_VERSION = 1

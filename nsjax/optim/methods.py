@@ -11,16 +11,16 @@ from chex import ArrayTree, Numeric
 from jax import Array, lax
 
 from nsjax.core.inputs import as_point, check_range
-from nsjax.core.kernel import one_kernel
-from nsjax.core.staging import staged
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import ravel, tree_where, when
-from nsjax.multivariate.descent.bundle import Bundle
-from nsjax.multivariate.descent.quasi_newton import QuasiNewton
-from nsjax.multivariate.descent.smeared_gradient import SmearedGradient
-from nsjax.multivariate.problem import Method, make_problem
+from nsjax.descent.bundle import Bundle
+from nsjax.descent.problem import Method, make_problem
+from nsjax.descent.quasi_newton import QuasiNewton
+from nsjax.descent.smeared_gradient import SmearedGradient
 from nsjax.optim.loss import FORMAT_VERSION, flat_loss, nothing_stored, transformation
 from nsjax.proximal.curve_search import CurveSearch
+from nsjax.runtime.kernel import one_kernel
+from nsjax.runtime.staging import staged
 
 # Beyond a kink the slope may be this many times the one that is stored.
 _SLOPE_MARGIN = 4

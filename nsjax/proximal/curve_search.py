@@ -16,15 +16,14 @@ from nsjax.core.linear import cholesky, cholesky_solve, inner, matvec, norm, vec
 from nsjax.core.precision import is_double, most_digits
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
-from nsjax.multivariate import stopping
-from nsjax.multivariate.descent import metric
-from nsjax.multivariate.descent.bundle import Bundle
-from nsjax.multivariate.descent.finish.implicit import response
-from nsjax.multivariate.descent.finish.landing import try_to_trace
-from nsjax.multivariate.descent.finish.system import is_cheap
-from nsjax.multivariate.descent.solve import solve
-from nsjax.multivariate.model import Model
-from nsjax.multivariate.problem import Method, Point, Problem
+from nsjax.descent import metric, stopping
+from nsjax.descent.bundle import Bundle
+from nsjax.descent.finish.implicit import response
+from nsjax.descent.finish.landing import try_to_trace
+from nsjax.descent.finish.system import is_cheap
+from nsjax.descent.problem import Method, Point, Problem
+from nsjax.descent.solve import solve
+from nsjax.structure.model import Model
 
 _MAX_TRIALS = 12  # each is a proximal solve; the last takes the proximal point itself
 _LARGEST = 2000  # variables, since a step factorises a dense Hessian

@@ -12,10 +12,10 @@ from jax.extend.core import Literal
 
 from nsjax.calculus.capture import capture
 from nsjax.calculus.program import Program
-from nsjax.core.caching import Cache
 from nsjax.core.layout import Shaped
-from nsjax.multivariate.model import Model
+from nsjax.runtime.caching import Cache
 from nsjax.structure.graph import Node, ancestors, graph_of
+from nsjax.structure.model import Model
 
 _KEEPS_INFINITY = frozenset(
     {"add", "broadcast_in_dim", "convert_element_type", "mul", "reduce_sum"}

@@ -15,12 +15,12 @@ from nsjax.core.driver import Controls
 from nsjax.core.inputs import check_function, check_range
 from nsjax.core.linear import inner
 from nsjax.core.rules import with_zeros
-from nsjax.core.staging import staged
 from nsjax.core.trees import TreeLike
 from nsjax.proximal.problem import Proximal
 from nsjax.proximal.prox import certified, failure
 from nsjax.proximal.request import Request, make_request
 from nsjax.proximal.routes import solve_proximal
+from nsjax.runtime.staging import staged
 
 _Solver = Callable[[Proximal], Any]
 

@@ -14,12 +14,12 @@ from nsjax.calculus.program import trace_objective
 from nsjax.core.driver import map_points, run
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
-from nsjax.multivariate.structured.splitting import direct
-from nsjax.multivariate.structured.splitting.spectral import change_values, decompose
-from nsjax.multivariate.structured.splitting.terms import Sum, Term, read_sum
 from nsjax.proximal.coordinates import solve_coordinates
 from nsjax.proximal.problem import Options, Proximal
 from nsjax.proximal.spectral import of_singular_values
+from nsjax.splitting import direct
+from nsjax.splitting.spectral import change_values, decompose
+from nsjax.splitting.terms import Sum, Term, read_sum
 from nsjax.structure.blocks import blocks_of
 
 

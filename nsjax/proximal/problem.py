@@ -16,7 +16,7 @@ class Proximal(NamedTuple):
     """Minimise `fun(y) + (y - centre) . stiffness (y - centre) / 2` over a set.
 
     `stiffness` is the metric over the step: a scalar, a diagonal or a matrix. The set is given as
-    in `multivariate.model.Model`.
+    in `structure.model.Model`.
     """
 
     fun: Program

@@ -15,14 +15,14 @@ from nsjax.core.driver import Controls, map_points
 from nsjax.core.inputs import as_functions, as_point, check_function, check_range, is_traced
 from nsjax.core.layout import layout_of
 from nsjax.core.solution import Solution
-from nsjax.core.staging import staged
 from nsjax.core.status import Status
 from nsjax.core.trees import TreeLike, ravel
 from nsjax.core.variables import Embedding, as_variables
-from nsjax.multivariate.model import Model, trace_model
 from nsjax.proximal.domain import with_domain
 from nsjax.proximal.problem import Options, Proximal
 from nsjax.proximal.routes import solve_exactly, solve_general, with_checks
+from nsjax.runtime.staging import staged
+from nsjax.structure.model import Model, trace_model
 
 # A metric may be this far from symmetric, which allows for rounding in single precision.
 _ASYMMETRY = 1e-5

@@ -11,13 +11,13 @@ from nsjax.calculus.derivatives import clarke
 from nsjax.calculus.program import trace
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
-from nsjax.multivariate.model import Model
-from nsjax.multivariate.pipeline import solve_model
-from nsjax.multivariate.structured.splitting import direct
-from nsjax.multivariate.structured.splitting.terms import read_parts
 from nsjax.proximal.exact import exact_route
 from nsjax.proximal.multipliers import multiplier_route
 from nsjax.proximal.problem import Options, Proximal
+from nsjax.solve.pipeline import solve_model
+from nsjax.splitting import direct
+from nsjax.splitting.terms import read_parts
+from nsjax.structure.model import Model
 
 
 def solve_proximal(problem: Proximal, options: Options) -> Solution:

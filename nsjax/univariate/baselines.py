@@ -19,9 +19,9 @@ from nsjax.calculus.program import Program
 from nsjax.core import driver
 from nsjax.core.inputs import as_scalar, check_function, check_range
 from nsjax.core.solution import Solution
-from nsjax.core.staging import staged
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
+from nsjax.runtime.staging import staged
 from nsjax.univariate.inputs import as_interval
 
 _GOLDEN = (math.sqrt(5) - 1) / 2

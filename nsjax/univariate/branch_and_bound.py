@@ -16,10 +16,10 @@ from nsjax.calculus.intervals import lines
 from nsjax.calculus.intervals.arithmetic import Interval
 from nsjax.calculus.intervals.slopes import Slopes
 from nsjax.calculus.program import Program
-from nsjax.core.fusion import once
 from nsjax.core.inputs import check_count
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import set_row, tree_where
+from nsjax.runtime.fusion import once
 
 # Two values cannot be told apart within this many widths of the bounds on one of them.
 _ROUNDING_WIDTHS = 4

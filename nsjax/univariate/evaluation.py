@@ -11,7 +11,7 @@ from jax import Array
 
 from nsjax.calculus.derivatives import jvp
 from nsjax.calculus.program import Program
-from nsjax.core.fusion import once
+from nsjax.runtime.fusion import once
 from nsjax.structure.pieces import Fork, Pieces, Weights, pieces_at, weights_of
 
 

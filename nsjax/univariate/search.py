@@ -21,11 +21,11 @@ from nsjax.core.inputs import (
     check_range,
     is_traced,
 )
-from nsjax.core.kernel import one_kernel
 from nsjax.core.solution import History, Solution
-from nsjax.core.staging import staged
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import TreeLike, set_row, tree_where
+from nsjax.runtime.kernel import one_kernel
+from nsjax.runtime.staging import staged
 from nsjax.univariate import implicit
 from nsjax.univariate.branch_and_bound import BranchAndBound, GlobalSearch
 from nsjax.univariate.gill_murray import GillMurray, Safeguarded, Task

@@ -17,7 +17,7 @@ from nsjax.calculus.intervals.derivative import derivative
 from nsjax.calculus.intervals.elementary import FUNCTIONS
 from nsjax.calculus.intervals.slopes import Slopes
 from nsjax.calculus.program import trace
-from nsjax.core.kernel import one_kernel
+from nsjax.runtime.kernel import one_kernel
 
 V = np.array([0.5, -1.0, 2.0, 0.25, -0.75, 1.5], np.float32)
 W = np.random.default_rng(2).normal(size=(6, 6)).astype(np.float32)

@@ -8,8 +8,8 @@ import pytest
 
 from nsjax import Solution, Status
 from nsjax.core.driver import Controls, run
-from nsjax.core.staging import staged
 from nsjax.core.status import first_status
+from nsjax.runtime.staging import staged
 
 
 class Halving(NamedTuple):

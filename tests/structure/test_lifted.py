@@ -9,8 +9,8 @@ from jax import lax
 from jax.experimental import sparse
 
 import nsjax
-from nsjax.multivariate.model import trace_model
-from nsjax.multivariate.structured.plan import plan_of
+from nsjax.interior.plan import plan_of
+from nsjax.structure.model import trace_model
 
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(7, 6)), RNG.normal(size=7)

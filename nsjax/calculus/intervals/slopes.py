@@ -27,7 +27,7 @@ from nsjax.calculus.intervals.rewrites import (
 )
 from nsjax.calculus.program import Program
 from nsjax.calculus.walker import bind, walk_scan
-from nsjax.core.fusion import once
+from nsjax.runtime.fusion import once
 
 # Longer arrays gain more from being fused and vectorised than they lose by being computed again.
 _LARGEST_KEPT = 16

@@ -19,8 +19,8 @@ from nsjax.calculus.tangents.reading import Decision, Reading
 from nsjax.calculus.tangents.survey import names_in, product_cost, survey
 from nsjax.calculus.tangents.table import apply_rule
 from nsjax.calculus.terms import vectorised
-from nsjax.core.fusion import any_of
 from nsjax.core.inputs import is_traced
+from nsjax.runtime.fusion import any_of
 
 # A probe up to this size is a constant of the program. A larger one is computed as it is needed.
 _STORED_PROBE = 2**17

@@ -11,8 +11,8 @@ from jax.extend.core import JaxprEqn
 from nsjax.calculus.tangents.dual import Dual, lift, zero_germ
 from nsjax.calculus.tangents.survey import Survey
 from nsjax.calculus.walker import Domain
-from nsjax.core.fusion import once
 from nsjax.core.inputs import is_traced
+from nsjax.runtime.fusion import once
 
 
 class Decision(NamedTuple):

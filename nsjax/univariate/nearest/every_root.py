@@ -13,11 +13,11 @@ from nsjax.calculus.capture import capture_objective
 from nsjax.calculus.program import Program
 from nsjax.core import driver
 from nsjax.core.inputs import check_count, check_function
-from nsjax.core.kernel import one_kernel
 from nsjax.core.solution import Solution
-from nsjax.core.staging import staged
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import set_row, tree_where, when
+from nsjax.runtime.kernel import one_kernel
+from nsjax.runtime.staging import staged
 from nsjax.univariate import implicit
 from nsjax.univariate.inputs import as_interval
 from nsjax.univariate.nearest.options import Options, checked, march_for

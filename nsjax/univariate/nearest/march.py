@@ -13,8 +13,8 @@ from jax import Array
 
 from nsjax.calculus.intervals import arithmetic as ia
 from nsjax.calculus.intervals import lines
-from nsjax.core.fusion import once
 from nsjax.core.status import Status, first_status
+from nsjax.runtime.fusion import once
 from nsjax.univariate.nearest.bounds import LinearBounds, LineSource
 
 # The least trust region, in units of resolution. It is wide enough to reveal a pole just ahead.

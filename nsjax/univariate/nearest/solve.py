@@ -17,10 +17,10 @@ from nsjax.calculus.intervals.ranges import Ranges
 from nsjax.calculus.program import Program, as_objective, trace
 from nsjax.core import driver
 from nsjax.core.inputs import as_scalar, check_choice, check_function
-from nsjax.core.kernel import one_kernel
 from nsjax.core.solution import Solution
-from nsjax.core.staging import staged
 from nsjax.core.status import Status
+from nsjax.runtime.kernel import one_kernel
+from nsjax.runtime.staging import staged
 from nsjax.univariate import implicit
 from nsjax.univariate.nearest.extremum import ExtremumSearch
 from nsjax.univariate.nearest.options import Options, checked, march_for

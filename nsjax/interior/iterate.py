@@ -1,0 +1,123 @@
+"""What the two interior-point iterations report to the driver and to the finish."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from chex import Numeric
+from jax import Array
+
+from nsjax.core.trees import tree_where
+from nsjax.interior.scaled import Errors, Scaled
+from nsjax.interior.units import Local
+
+# Iterates are compared only if mu differs by this factor, so that noise does not decide.
+_TRAIL_RATIO = 8
+# An error below this says more about a point than its value does.
+_NEAR = 1e-2
+
+
+class Candidate(NamedTuple):
+    """A point of the lifted problem.
+
+    Attributes:
+        z: The point.
+        multipliers: Those of its rows, in the scaled problem.
+        guess: The compliance of a scalar row that seems active, and -1 for one that does not.
+        value: The objective, as the lifted problem states it.
+        error: The result of the test of optimality.
+        violation: Its part for the constraints.
+        scale: The scale of the objective in that test.
+        noise: The rounding error of `value`.
+    """
+
+    z: Array
+    multipliers: Array
+    guess: Array
+    value: Array
+    error: Array
+    violation: Array
+    scale: Array
+    noise: Array
+
+    def slack(self, tol: Array) -> Array:
+        """The error in the value that the test allows."""
+        return tol * self.scale + self.noise
+
+    def or_better(self, other: "Candidate") -> "Candidate":
+        """The nearer to a solution. Far from one, feasibility counts first, and then the value."""
+        is_feasible = jnp.maximum(self.violation, other.violation) < _NEAR**3
+        by_merit = jnp.where(
+            is_feasible, other.value <= self.value, other.violation <= self.violation
+        )
+        is_near = jnp.minimum(self.error, other.error) < _NEAR
+        return tree_where(jnp.where(is_near, other.error <= self.error, by_merit), other, self)
+
+
+class Iterate(NamedTuple):
+    """The state that the driver reads: the latest point, the best one, and the method's own."""
+
+    x: Array
+    value: Array
+    stationarity: Array
+    num_evals: Array
+    status: Array
+    best: Candidate
+    own: Any
+
+
+def candidate(
+    problem: Scaled, z: Array, local: Local, multipliers: Array, guess: Array, errors: Errors
+) -> Candidate:
+    """A point that has been tested."""
+    unit = problem.units.objective
+    value = unit * (local.value + problem.blocks.total("cost", local.rows))
+    return Candidate(
+        z,
+        multipliers,
+        guess,
+        value,
+        errors.worst,
+        errors.primal,
+        unit * errors.scale,
+        unit * errors.credit,
+    )
+
+
+def first_iterate(problem: Scaled, z: Array, own: Any, status: Array) -> Iterate:
+    """The state at the start."""
+    first, rows = problem.first, problem.plan.rows
+    value = problem.units.objective * (first.value + problem.blocks.total("cost", first.rows))
+    endless, zeros = problem.constant(jnp.inf), jnp.zeros_like(first.rows)
+    best = Candidate(z, zeros, zeros[: rows.scalars], value, endless, endless, 0 * value, 0 * value)
+    return Iterate(z[: problem.plan.size], value, endless, jnp.int32(1), status, best, own)
+
+
+def reported(
+    problem: Scaled, last: Iterate, found: Candidate, own: Any, status: Array, evals: Numeric = 1
+) -> Iterate:
+    """The state after a step that has tested `found`."""
+    x = problem.within_bounds(found.z)[: problem.plan.size]
+    best = last.best.or_better(found)
+    return Iterate(x, found.value, found.error, last.num_evals + evals, status, best, own)
+
+
+class Trail(NamedTuple):
+    """The scalar rows' compliance at two earlier iterates, and mu at the later one."""
+
+    older: Array
+    newer: Array
+    mu: Array
+
+    def followed(self, compliance: Array, mu: Array) -> tuple["Trail", Array]:
+        """The trail with a new iterate, and Tapia's indicator of the active rows there.
+
+        The compliance of an active row falls with mu, and that of the others rises.
+        """
+        is_far = _TRAIL_RATIO * mu < self.mu
+        trail = tree_where(is_far, Trail(self.newer, compliance, mu), self)
+        return trail, jnp.where(compliance < trail.older, compliance + jnp.finfo(mu.dtype).tiny, -1)
+
+
+def first_trail(problem: Scaled) -> Trail:
+    ones = jnp.ones_like(problem.low)
+    return Trail(ones, ones, problem.constant(jnp.inf))

@@ -1,0 +1,98 @@
+"""Check what the lifted problem claims on the user's own functions."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from nsjax.core.linear import norm
+from nsjax.core.solution import Solution
+from nsjax.core.status import Status, first_status
+from nsjax.core.trees import tree_where
+from nsjax.interior.derivative import Verdict
+from nsjax.interior.iterate import Candidate
+from nsjax.interior.scaled import Scaled
+from nsjax.structure.model import Model
+
+# The user's functions may differ from the lifted ones by this many times the tolerance.
+_AGREEMENT = 10
+# A constraint gathers the rounding errors of all the kinks in it, up to this many units.
+_GATHERED = 100
+# A ray is tried on the user's functions this far along, in the scaled problem.
+_FAR = 1e3
+
+
+class Outcome(NamedTuple):
+    """The iteration's solution and best point, the finish's point, and a ray with its origin."""
+
+    solution: Solution
+    best: Candidate
+    landed: Candidate | None
+    ray: tuple[Array, Array] | None
+
+
+def judge(model: Model, problem: Scaled, tol: Array, outcome: Outcome) -> tuple[Solution, Verdict]:
+    """Take the finish's point if it holds, and otherwise the iteration's."""
+    solution, plan, units = outcome.solution, problem.plan, problem.units
+    candidates = [outcome.best] if outcome.landed is None else [outcome.best, outcome.landed]
+    points, unbounded = [found.z for found in candidates], solution.status == Status.UNBOUNDED
+    if outcome.ray is not None:
+        origin, ray = outcome.ray
+        length = _FAR * (1 + norm(problem.magnitude(origin)))
+        points[0] = jnp.where(unbounded, origin, points[0])
+        points.append(jnp.where(unbounded, origin + length * ray, points[0]))
+    xs = model.project(jnp.stack(points)[:, : plan.size])
+    values, violations = lax.map(lambda x: (model.objective(x), model.violations(x)), xs)
+    sizes = units.rows[plan.rows.span("constraints").start : plan.rows.span("equalities").stop]
+    half_digits = problem.eps**0.5
+
+    def is_feasible(i: int) -> Array:
+        rounding = _GATHERED * problem.eps * (1 + jnp.max(problem.magnitude(points[i])))
+        allowed = (
+            _AGREEMENT * tol * jnp.minimum(sizes, 1) + jnp.minimum(rounding, half_digits) * sizes
+        )
+        return jnp.all(violations[i] <= allowed)
+
+    x, value, violation, found = xs[0], values[0], violations[0], outcome.best
+    success = landed = jnp.bool_(False)
+    for i, candidate in enumerate(candidates):
+        agrees = jnp.abs(values[i] - candidate.value) <= _AGREEMENT * candidate.slack(tol)
+        holds = (candidate.error <= tol) & agrees & is_feasible(i)
+        if i == 0 and outcome.landed is not None:  # the iterates drift where the matrix is singular
+            holds = holds & ~units.is_singular
+        taken = xs[i], values[i], violations[i], candidate
+        x, value, violation, found = tree_where(holds, taken, (x, value, violation, found))
+        success, landed = success | holds, holds & (i > 0)
+    doubted = solution.status == Status.SUCCESS
+    if outcome.ray is not None:
+        falls = values[-1] < values[0] - half_digits * length * units.objective
+        stays = jnp.all(violations[-1] <= violations[0] + half_digits * length * sizes)
+        doubted = doubted | (unbounded & ~(falls & stays & is_feasible(0)))
+    status = first_status(
+        (success, Status.SUCCESS), (doubted, Status.ROUNDING), (True, solution.status)
+    )
+
+    info = {"polished": landed}
+    if violation.size:
+        info["violation"] = jnp.max(violation)
+    if multipliers := _multipliers(problem, found.multipliers):
+        info["multipliers"] = multipliers
+    # A point that fails here may have solved a relaxation, and is then nowhere near a solution.
+    error = jnp.where(success | (found.error > tol), found.error, jnp.inf)
+    solution = dataclasses.replace(
+        solution, x=x, value=value, success=success, status=status, stationarity=error, info=info
+    )
+    return solution, Verdict(x, value, success, found, landed, tol)
+
+
+def _multipliers(problem: Scaled, scaled: Array) -> dict[str, Array]:
+    rows, units = problem.plan.rows, problem.units
+    own = scaled * units.objective / units.rows
+    found = {
+        kind: own[rows.span(kind)] for kind in ("constraints", "equalities") if getattr(rows, kind)
+    }
+    if rows.bounds:
+        lower, upper = own[rows.span("bounds")].reshape(2, -1)
+        found |= {"lower": jnp.maximum(lower, 0), "upper": upper + jnp.maximum(-lower, 0)}
+    return found

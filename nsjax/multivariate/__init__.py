@@ -1,1 +1,0 @@
-"""Minimisation in many variables."""

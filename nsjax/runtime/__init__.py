@@ -1,0 +1,1 @@
+"""How code runs: staging, caches, the interpreter, one kernel, fusion and meshes."""

@@ -1,0 +1,171 @@
+"""Compile a small solve into one CPU kernel.
+
+XLA's CPU backend launches a kernel for each group of fused operations. A solver on a few variables
+is hundreds of those, and spends its time, and its compile time, between them. XLA can emit a whole
+call as one native function, and does so for a loop that it finds small enough. Here we ask for
+that. Under `vmap` the members then run one after another inside the kernel, so that none waits for
+the slowest. Other platforms, several devices and larger programs are lowered as written.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun, jaxprs_in_params
+from jax.interpreters import ad, batching, mlir
+
+from nsjax.runtime.calls import jvp_of
+
+T = TypeVar("T")
+
+# The request is no documented interface, so it is made only of the versions that it was tried on.
+AVAILABLE = jax.__version_info__ < (0, 13) and os.environ.get("NSJAX_ONE_KERNEL") != "0"
+
+# What needs no library, sort or scatter, none of which such a kernel may call.
+_NATIVE = """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
+    cummax cummin cumsum custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq erf
+    erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p log2 logistic
+    lt max min mul ne neg nextafter not nsjax_kernel nsjax_scale one_minus_square
+    optimization_barrier or pad platform_index pow reduce reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_logical
+    sign sin sinh slice split sqrt square squeeze stack stage stop_gradient sub tan tanh tile
+    transpose unstack while xor
+"""
+_PRIMITIVES = frozenset(_NATIVE.split())
+_DTYPES = {"bool", "int8", "int32", "int64", "uint32", "uint64", "float32", "float64", "void"}
+
+# XLA hands a reduction of more entries to a library, and a product of two matrices too.
+_LARGEST_REDUCTION = 4095
+_LARGEST_ARRAY = 2**15
+
+_kernel_p = Primitive("nsjax_kernel")
+_kernel_p.multiple_results = True
+
+
+def one_kernel(compute: Callable[[], T], is_scalar: bool = False) -> T:
+    """`compute()`, as one kernel where that is possible.
+
+    A computation that `is_scalar` takes one entry at a time, so its arrays may be of any size.
+    """
+    if not (AVAILABLE and _is_local(())):
+        return compute()
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    evaluate = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
+    operands = list(traced.consts)
+    fits = _fits(traced.jaxpr, math.inf if is_scalar else _LARGEST_ARRAY)
+    if fits and _is_local(operands) and not any(map(_is_void, operands)):
+        body = jax.make_jaxpr(evaluate)(operands)
+        outputs = _kernel_p.bind(*operands, body=body, batches=())
+    else:
+        outputs = evaluate(operands)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _is_local(operands: Sequence[Any]) -> bool:
+    """Whether nothing can be sharded: a kernel cannot talk to other devices."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in operands)]
+    return jax.device_count() == 1 and all(mesh.empty for mesh in meshes)
+
+
+def _is_void(operand: Any) -> bool:
+    return jax.typeof(operand).dtype == jax.dtypes.float0
+
+
+def _fits(jaxpr: Any, limit: float) -> bool:
+    return all(
+        _is_native(eqn, limit) and all(_fits(body, limit) for body in jaxprs_in_params(eqn.params))
+        for eqn in jaxpr.eqns
+    )
+
+
+def _is_native(eqn: JaxprEqn, limit: float) -> bool:
+    name = eqn.primitive.name
+    avals: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+    if name not in _PRIMITIVES or not all(aval.dtype.name in _DTYPES for aval in avals):
+        return False
+    if not all(isinstance(length, int) for aval in avals for length in aval.shape):
+        return False
+    largest = max((aval.size for aval in avals), default=0)
+    if name == "nsjax_kernel" and eqn.params["batches"]:
+        return largest <= _LARGEST_REDUCTION
+    if name == "dot_general":
+        (contracted, _), (batch, _) = eqn.params["dimension_numbers"]
+        free = [aval.ndim - len(contracted) - len(batch) for aval in avals[:2]]
+        # With a batch, or a single result, the product may become a reduction.
+        is_plain = not batch and avals[2].size > 1
+        is_simple = min(free) == 0 or not contracted
+        return is_simple and largest <= (_LARGEST_ARRAY if is_plain else _LARGEST_REDUCTION)
+    reduces = name.startswith(("reduce", "cum"))
+    return largest <= (_LARGEST_REDUCTION if reduces else limit)
+
+
+def _as_written(*operands: Any, body: Any, batches: tuple[tuple[bool, ...], ...]) -> Any:
+    """`batches` says which operands each `vmap` maps, the innermost first."""
+    function = jaxpr_as_fun(body)
+    for mapped in batches:
+        function = jax.vmap(function, [0 if is_mapped else None for is_mapped in mapped])
+    return function(*operands)
+
+
+def _as_kernel(*operands: Any, body: Any, batches: tuple[tuple[bool, ...], ...]) -> Any:
+    function = functools.reduce(_in_turn, batches, jaxpr_as_fun(body))
+
+    # XLA aborts on a kernel that leaves an operand unused. So it gets no empty array, sees no
+    # constant that it could copy inside, and returns its operands.
+    @jax.jit
+    def nsjax_kernel(passed: dict[int, Any]) -> Any:
+        whole = (
+            passed[i] if x.size else np.zeros(x.shape, x.dtype) for i, x in enumerate(operands)
+        )
+        return lax.optimization_barrier((function(*whole), passed))
+
+    passed = {i: x for i, x in enumerate(operands) if x.size}
+    results = nsjax_kernel(lax.optimization_barrier(passed))[0]
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def _in_turn(function: Callable[..., Any], mapped: tuple[bool, ...]) -> Callable[..., Any]:
+    def over_members(*operands: Any) -> Any:
+        def member(rows: dict[int, Any]) -> Any:
+            return function(*(rows.get(i, operand) for i, operand in enumerate(operands)))
+
+        return lax.map(member, {i: x for i, x in enumerate(operands) if mapped[i]})
+
+    return over_members
+
+
+def _shapes(*operands: Any, body: Any, batches: tuple[tuple[bool, ...], ...]) -> list[Any]:
+    shapes, sizes = [operand.shape for operand in operands], []
+    for mapped in reversed(batches):
+        sizes.append(shapes[mapped.index(True)][0])
+        shapes = [shape[is_mapped:] for shape, is_mapped in zip(shapes, mapped, strict=True)]
+    return [
+        jax.core.ShapedArray((*sizes, *aval.shape), aval.dtype, weak_type=aval.weak_type)
+        for aval in body.out_avals
+    ]
+
+
+def _batch(operands: Sequence[Any], axes: Sequence[Any], *, body: Any, batches: Any) -> Any:
+    pairs = zip(operands, axes, strict=True)
+    operands = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    batches = (*batches, tuple(axis is not None for axis in axes))
+    run = _kernel_p.bind if _is_local(operands) else _as_written
+    outputs = run(*operands, body=body, batches=batches)
+    return outputs, [0] * len(outputs)
+
+
+_kernel_p.def_impl(_as_written)
+_kernel_p.def_abstract_eval(_shapes)
+ad.primitive_jvps[_kernel_p] = jvp_of(_as_written)  # solves are given frozen operands
+batching.primitive_batchers[_kernel_p] = _batch
+mlir.register_lowering(_kernel_p, mlir.lower_fun(_as_written))
+mlir.register_lowering(_kernel_p, mlir.lower_fun(_as_kernel), platform="cpu")

@@ -1,0 +1,116 @@
+"""A report on what `minimize` reads in a problem, and on what it will do."""
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from chex import ArrayTree
+
+from nsjax.core.layout import layout_of
+from nsjax.core.trees import TreeLike
+from nsjax.interior.interior_point import InteriorPoint
+from nsjax.solve.choice import AnyMethod, choose
+from nsjax.structure.lifted import summarise
+from nsjax.structure.model import Function, read_problem
+from nsjax.structure.reading import Leftover
+
+_DEGREES = ("constant", "affine", "quadratic", "nonlinear")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Explanation:
+    """What `explain` found. Print it to read it.
+
+    Attributes:
+        variables: How many there are.
+        atoms: The number of kinks of each kind that were read.
+        form: The degrees of the functions that remain, if all kinks were read.
+        sparsity: How many entries of the Newton system are stored, and of how many.
+        factorisation: The shape of that system, if the method uses it.
+        method: The method that `minimize` starts with.
+        reason: Why.
+        leftovers: What was not read, each with a `reason`, an `operation` and a `place`.
+    """
+
+    variables: int
+    atoms: dict[str, int]
+    form: str | None
+    sparsity: str | None
+    factorisation: str | None
+    method: AnyMethod
+    reason: str
+    leftovers: tuple[Leftover, ...]
+
+    def __repr__(self) -> str:
+        atoms = ", ".join(f"{count} x {kind}" for kind, count in self.atoms.items())
+        rows = [
+            ("Variables", self.variables),
+            ("Atoms", atoms or "none"),
+            ("Form", self.form),
+            ("Sparsity", self.sparsity),
+            ("Method", f"{type(self.method).__name__}, since {self.reason}"),
+            ("Factorisation", self.factorisation),
+            *(("Not read", f"{x.reason} in '{x.operation}' at {x.place}") for x in self.leftovers),
+        ]
+        return "\n".join(f"{name + ':':15}{text}" for name, text in rows if text is not None)
+
+
+def explain(
+    fun: Function,
+    x0: TreeLike,
+    args: tuple[Any, ...] = (),
+    constraints: Function | Sequence[Function] = (),
+    equalities: Function | Sequence[Function] = (),
+    bounds: tuple[TreeLike | None, TreeLike | None] | None = None,
+) -> Explanation:
+    """Say how `minimize` would solve a problem, without solving it.
+
+    The arguments are those of `minimize`. The report names the kinks that were read, the sparsity,
+    the method and its factorisation, and the source line of whatever forces a slower route.
+
+    Examples:
+        >>> import jax.numpy as jnp, nsjax
+        >>> trend = lambda x: jnp.sum((x - 1) ** 2) + jnp.abs(jnp.diff(x, 2)).sum()
+        >>> print(nsjax.explain(trend, jnp.zeros(1000)))
+        Variables:     1000
+        Atoms:         998 x abs
+        Form:          a quadratic term, and affine functions in the atoms and constraints
+        Sparsity:      a band of 3000 entries, in a matrix of order 1000
+        Method:        InteriorPoint, since the problem is quadratic apart from its kinks
+        Factorisation: banded with bandwidth 2, of order 1000
+    """
+    model, start, _ = read_problem(fun, x0, args, constraints, equalities, bounds)
+    like = layout_of(start).flat
+    choice, found = choose(model, like), []
+
+    def read(x: ArrayTree) -> None:  # afresh, as an equal program from other lines shares its plan
+        found.append(summarise(model.objective, model.constraints, model.equalities, x))
+
+    with contextlib.suppress(Exception):  # then the choice has the reason
+        jax.eval_shape(read, like)
+    atoms, leftovers, _ = found[0] if found else choice.summary
+    form = sparsity = factorisation = None
+    if (plan := choice.plan) is not None:
+        smooth, rows = _DEGREES[plan.degrees.smooth], _DEGREES[max(plan.degrees.rows, 1)]
+        form = f"{'an' if smooth == 'affine' else 'a'} {smooth} term"
+        form += f", and {rows} functions in the atoms and constraints" * (plan.rows.total > 0)
+        ordering = plan.ordering
+        band = ordering.banded * (ordering.bandwidth + 1)
+        sparsity = (
+            f"a band of {band} entries, in a matrix of order {ordering.size}"
+            if band
+            else "none used"
+        )
+        factorisation = str(ordering) if isinstance(choice.method, InteriorPoint) else None
+    return Explanation(
+        like.size,
+        dict(atoms),
+        form,
+        sparsity,
+        factorisation,
+        choice.method,
+        choice.reason,
+        leftovers,
+    )

@@ -1,0 +1,87 @@
+"""The entry point for many variables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from chex import Numeric
+
+from nsjax.core.driver import Controls
+from nsjax.core.inputs import check_choice, check_range
+from nsjax.core.solution import Solution
+from nsjax.core.trees import TreeLike
+from nsjax.descent.problem import Method
+from nsjax.descent.quasi_newton import QuasiNewton
+from nsjax.interior.interior_point import InteriorPoint
+from nsjax.solve.pipeline import solve_model
+from nsjax.structure.model import Function, read_problem
+
+
+def minimize(
+    fun: Function,
+    x0: TreeLike,
+    args: tuple[Any, ...] = (),
+    method: Method | InteriorPoint | None = None,
+    constraints: Function | Sequence[Function] = (),
+    equalities: Function | Sequence[Function] = (),
+    bounds: tuple[TreeLike | None, TreeLike | None] | None = None,
+    *,
+    tol: Numeric | None = None,
+    max_steps: int | None = None,
+    history: bool | int = False,
+    progress: bool = False,
+    polish: bool | None = None,
+) -> Solution:
+    """Find a local minimum of a function that may have kinks.
+
+    Args:
+        fun: The objective `fun(x, *args)`, a real scalar written in `jax.numpy`.
+        x0: The start: a number, a list of numbers, an array or a pytree of arrays, real or
+            complex. Its dtype sets the precision of the solve. In a model that holds functions,
+            such as one of Equinox, the floating arrays are the variables.
+        args: Further arguments for `fun`, the constraints and the equalities. New values of arrays
+            and floats reuse the compiled solver; other values are compiled in.
+        method: `InteriorPoint()`, `QuasiNewton()`, `Bundle()`, `SmearedGradient()` or
+            `CurveSearch()`. By default it is chosen from the program, as `explain` reports.
+        constraints: One or more array-valued functions `h(x, *args)` that must not be positive.
+        equalities: One or more array-valued functions that must be zero.
+        bounds: `(lower, upper)`, each a scalar, a pytree like `x0` or None. No function is
+            evaluated outside them.
+        tol: The relative tolerance of the stopping test. The default depends on the method and on
+            the dtype.
+        max_steps: The step limit.
+        history: True keeps every iterate in `Solution.history`, and an integer that many rows.
+        progress: Whether to show a live progress bar.
+        polish: Whether to finish with Newton steps on the active kinks and constraints, which land
+            on them to rounding. By default it does, unless that would be slow.
+
+    Returns:
+        A `Solution`. With constraints or equalities, `info["violation"]` is the largest violation.
+        `info["polished"]` says whether the Newton steps gave the result, and `info["multipliers"]`
+        holds those of the constraints, equalities and bounds. `x` and `value` are
+        differentiable in `args`, closed-over values and `bounds`.
+
+    Examples:
+        >>> import jax.numpy as jnp, nsjax
+        >>> solution = nsjax.minimize(lambda x: jnp.abs(x - 2).sum() + jnp.max(x) / 2, [0, 5])
+        >>> print(solution.success, solution.x.round(3))
+        True [2. 2.]
+    """
+    if method is not None:
+        _check_method(method)
+    if tol is not None:
+        check_range("tol", tol)
+    check_choice("polish", polish, (None, False, True))
+    controls = Controls(max_steps, history, progress)
+    model, x0, embedding = read_problem(fun, x0, args, constraints, equalities, bounds)
+    if model.communicates:  # each device would see only its own kinks
+        method, polish = method or QuasiNewton(), False
+    return embedding.restore(solve_model(model, x0, method, tol, controls, polish), x0)
+
+
+def _check_method(method: Any) -> None:
+    # CurveSearch is defined in a layer above this one, so methods are known by what they offer.
+    if isinstance(method, type) or not hasattr(method, "default_tol"):
+        raise TypeError(
+            "method must be one of the objects nsjax.InteriorPoint(), nsjax.QuasiNewton(), "
+            f"nsjax.Bundle(), nsjax.SmearedGradient(), nsjax.CurveSearch(), not {method!r}."
+        )

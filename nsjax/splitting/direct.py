@@ -1,0 +1,276 @@
+"""The prox of a sum whose terms act on separate variables, in closed form or by sorting."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nsjax.splitting.chain import fuse
+from nsjax.splitting.forms import Ball, Hinge, Norm, Ranked, Square
+from nsjax.splitting.patterns import are_distinct
+from nsjax.splitting.terms import Term
+
+
+class Quadratic(NamedTuple):
+    """The function `x . (curvature * x / 2 + slope)`. The curvature is a scalar or a diagonal."""
+
+    curvature: Array
+    slope: Array
+
+
+class Result(NamedTuple):
+    """A point in segments, and for each an array, often a smaller one, that is finite if it is."""
+
+    segments: list[Array]
+    witnesses: list[Array]
+
+
+class _Chain(NamedTuple):
+    """Variables in rows, and the axis of the operand that holds their differences, times `sign`."""
+
+    variables: np.ndarray
+    axis: int
+    sign: int
+
+
+def is_diagonal(term: Term) -> bool:
+    """Whether the term is a sum of squares that each take one variable."""
+    return isinstance(term.form, Square) and bool(term.pattern and term.pattern.second is None)
+
+
+def is_isotropic(squares: Sequence[Term], size: int) -> bool:
+    """Whether diagonal squares are seen to give all variables one curvature."""
+    return all(
+        term.is_uniform and term.pattern and term.pattern.is_selection and _count(term) == size
+        for term in squares
+    )
+
+
+def quadratic_of(
+    squares: Sequence[Term], affine: Callable[[Array], Array] | None, x: Array
+) -> Quadratic:
+    """Diagonal squares and an affine function as one. `x` gives the type."""
+
+    def total(x: Array) -> Array:
+        start = jnp.zeros((), x.dtype) if affine is None else affine(x)
+        return sum((term.value(x) for term in squares), start)
+
+    slope, curvature = jax.jvp(jax.grad(total), (jnp.zeros_like(x),), (jnp.ones_like(x),))
+    if not squares:
+        return Quadratic(jnp.zeros((), x.dtype), slope)
+    return Quadratic(curvature[0] if is_isotropic(squares, len(x)) else curvature, slope)
+
+
+def is_separable(terms: Sequence[Term]) -> bool:
+    """Whether each entry of each term is a kink in one variable."""
+    return all(isinstance(term.form, Hinge) and _is_selection(term) for term in terms)
+
+
+def layers(terms: Sequence[Term]) -> list[list[int]] | None:
+    """The terms in an order in which their operators compose to that of the sum, if there is one.
+
+    The terms of a layer share no variable. Two layers arise for the sparse group lasso, where the
+    absolute values go first, and for the fused lasso, where they go last.
+    """
+    if not all(_is_selection(t) or _is_symmetric(t) or _chain(t) for t in terms):
+        return None
+    if not terms or are_distinct(*map(_variables, terms)):
+        return [list(range(len(terms)))]
+    hinges = [i for i, term in enumerate(terms) if is_separable([term])]
+    others = [i for i in range(len(terms)) if i not in hinges]
+    for group in (hinges, others):
+        if not group or not are_distinct(*(_variables(terms[i]) for i in group)):
+            return None
+    if any(term.pattern and term.pattern.is_shifted for term in terms):
+        return None
+    if all(isinstance(terms[i].form, Norm) for i in others):
+        return [hinges, others]
+    lasso = terms[hinges[0]]
+    covers = all(np.isin(_variables(terms[i]), _variables(lasso)).all() for i in others)
+    is_fused = len(hinges) == 1 and lasso.is_uniform and all(_chain(terms[i]) for i in others)
+    return [others, hinges] if is_fused and covers else None
+
+
+def is_exact(terms: Sequence[Term], order: list[list[int]]) -> Array:
+    """Whether `prox` is right. A chain, and a composition of layers, must be convex."""
+    convex = [term.form.is_convex for term in terms if len(order) > 1 or _chain(term)]
+    return jnp.all(jnp.array(convex, bool))
+
+
+def prox(
+    terms: Sequence[Term], order: list[list[int]], segments: list[Array], steps: list[Array]
+) -> Result:
+    """The proximal point of the vector that the segments make up, in the same segments.
+
+    With a segment for each of the user's arrays, XLA never has to join them. Each has a step: the
+    same scalar, or a diagonal if the terms are separable.
+    """
+    found = Result(segments, segments)
+    for term in (terms[i] for layer in order for i in layer):
+        if chain := _chain(term):
+            fused = _prox_of_chain(term, chain, jnp.concatenate(found.segments), steps[0])
+            segments = jnp.split(fused, _ends(segments)[:-1])
+            found = Result(segments, segments)
+        else:
+            found = _prox_of_selection(term, found, steps)
+    return found
+
+
+def is_chain(term: Term) -> bool:
+    """Whether the term has a kink in each difference of successive variables."""
+    return _chain(term) is not None
+
+
+def is_box(term: Term | None) -> bool:
+    """Whether a term of constraints only bounds single variables."""
+    if term is None or not (term.pattern and term.pattern.is_selection):
+        return False
+    return isinstance(term.form, Hinge) or term.pattern.first.shape[-1] == 1
+
+
+def box_of(term: Term, x: Array) -> tuple[Array, Array]:
+    """The bounds that such a term means."""
+    shift, pull_back = jax.vjp(term.operand, jnp.zeros_like(x))
+    _, factor = jax.jvp(term.operand, (x,), (jnp.ones_like(x),))
+    if isinstance(term.form, Ball):
+        radii = term.form.radii[..., None]
+        low, high, has_low = -radii, radii, jnp.ones(shift.shape, bool)
+    else:
+        low, high, has_low = 0 * factor, 0 * factor, jnp.isinf(term.form.low)
+    safe = jnp.where(factor == 0, 1, factor)
+    never = (factor == 0) & ((shift > high) | (has_low & (shift < low)))
+
+    def side(limit: Array, exists: Array, default: float) -> Array:
+        exists = exists & (factor != 0) & jnp.isfinite(limit - shift)
+        values = pull_back(jnp.where(exists, limit - shift, 0) / safe / safe)[0]
+        return jnp.where(pull_back(exists.astype(x.dtype) / safe)[0] != 0, values, default)
+
+    lower = side(jnp.where(factor > 0, low, high), has_low | (factor < 0), -np.inf)
+    upper = side(jnp.where(factor > 0, high, low), has_low | (factor > 0), np.inf)
+    broken = jnp.any(never | jnp.isnan(high - shift))
+    return jnp.where(broken, np.inf, lower), jnp.where(broken, -np.inf, upper)
+
+
+def _count(term: Term) -> int:
+    return term.pattern.first.size if term.pattern else 0
+
+
+def _is_selection(term: Term) -> bool:
+    is_spectrum = isinstance(term.form, Ranked) and term.form.of == "eigenvalues"
+    has_prox = isinstance(term.form, (Hinge, Norm, Ranked)) and not is_spectrum
+    return has_prox and bool(term.pattern and term.pattern.is_selection)
+
+
+def _is_symmetric(term: Term) -> bool:
+    """Whether the term is of the eigenvalues of a multiple of X + X'."""
+    pattern = term.pattern
+    if not (isinstance(term.form, Ranked) and term.form.of == "eigenvalues" and pattern):
+        return False
+    if pattern.second is None or pattern.sign < 0 or pattern.factor is None:
+        return False
+    return np.array_equal(pattern.first, pattern.second.swapaxes(-1, -2)) and are_distinct(
+        pattern.first
+    )
+
+
+def _chain(term: Term) -> _Chain | None:
+    """The variables, if the term is of their successive differences along an axis."""
+    pattern = term.pattern
+    if not isinstance(term.form, Hinge) or not pattern or pattern.second is None:
+        return None
+    if pattern.sign > 0 or pattern.factor is None:
+        return None
+    for axis in np.argsort(pattern.first.shape)[::-1].tolist():
+        first, second = (np.moveaxis(i, axis, -1) for i in (pattern.first, pattern.second))
+        for later, earlier, sign in ((first, second, 1), (second, first, -1)):
+            variables = np.concatenate([earlier[..., :1], later], -1)
+            if np.array_equal(variables[..., :-1], earlier) and are_distinct(variables):
+                return _Chain(variables, axis, sign)
+    return None
+
+
+def _variables(term: Term) -> np.ndarray:
+    assert term.pattern is not None
+    chain = _chain(term)
+    return chain.variables if chain else term.pattern.first
+
+
+def _ends(segments: Sequence[Array]) -> list[int]:
+    return np.cumsum([len(segment) for segment in segments]).tolist()
+
+
+def _gain(term: Term, x: Array) -> Array:
+    """The factor of an operand's first variable in its first entry."""
+    assert term.pattern is not None
+    if isinstance(term.pattern.factor, int) and not _is_symmetric(term):
+        return jnp.asarray(term.pattern.factor, x.dtype)
+    unit = (jnp.arange(len(x)) == term.pattern.first.flat[0]).astype(x.dtype)
+    return jax.jvp(term.operand, (x,), (unit,))[1].ravel()[0]
+
+
+def _prox_of_selection(term: Term, old: Result, steps: list[Array]) -> Result:
+    assert term.pattern is not None
+    segments, factors = old.segments, None
+    ends, x = _ends(segments), jnp.concatenate(segments)
+    masks = np.split(np.bincount(term.pattern.first.ravel(), minlength=len(x)) > 0, ends[:-1])
+    gain, is_plain = _gain(term, x), isinstance(term.pattern.factor, int)
+    safe = jnp.where(gain == 0, 1, gain)
+
+    def operand(segments: list[Array]) -> Array:
+        return term.operand(jnp.concatenate(segments))
+
+    shift, pull_back = jax.vjp(operand, list(map(jnp.zeros_like, segments)))
+    u, step = operand(segments), steps[0] * gain**2
+    if steps[0].ndim:
+        step = jax.jvp(operand, (segments,), (steps,))[1] * gain
+    if _is_symmetric(term):  # the skew part of X stays
+        (moves,) = pull_back((term.form.prox(u, step) - u) / safe**2)
+        segments = list(map(jnp.add, segments, moves))
+        return Result(segments, segments)
+    if isinstance(term.form, Norm) and is_plain and not term.pattern.is_shifted:
+        # So written, the variables are not rearranged: only their squares and factors are.
+        squares = gain * jnp.sum(operand([segment**2 for segment in segments]), -1)
+        factors = gain * term.form.shrinkage(squares, step)
+        moved = map(
+            jnp.multiply, segments, pull_back(jnp.broadcast_to(factors[..., None], u.shape))[0]
+        )
+    else:
+        moved = pull_back((term.form.prox(u, step) - shift) / safe**2)[0]
+
+    def merge(mask: np.ndarray, new: Array, old: Array) -> Array:
+        if not mask.any():
+            return old
+        new = new if is_plain else jnp.where(gain == 0, old, new)
+        return new if mask.all() else jnp.where(mask, new, old)
+
+    def witness(mask: np.ndarray, new: Array, old: Array) -> Array:
+        return old if not mask.any() else factors if factors is not None and mask.all() else new
+
+    segments = list(map(merge, masks, moved, segments))
+    return Result(segments, list(map(witness, masks, segments, old.witnesses)))
+
+
+def _prox_of_chain(term: Term, chain: _Chain, x: Array, step: Array) -> Array:
+    gain = chain.sign * _gain(term, x)
+    safe = jnp.where(gain == 0, 1, gain)
+    low, high, shift = (jnp.moveaxis(a, chain.axis, -1) for a in (*term.form, term.operand(0 * x)))
+
+    def scaled(slopes: Array) -> Array:
+        is_limit = jnp.isinf(slopes)
+        finite = step * gain * jnp.where(is_limit, 0, slopes)
+        return jnp.where(
+            is_limit & (gain != 0), jnp.where((slopes > 0) == (gain > 0), np.inf, -np.inf), finite
+        )
+
+    low, high = scaled(jnp.where(gain < 0, high, low)), scaled(jnp.where(gain < 0, low, high))
+    is_whole = np.array_equal(chain.variables.ravel(), np.arange(len(x)))
+    values = x.reshape(chain.variables.shape) if is_whole else x[chain.variables]
+    if term.pattern and term.pattern.is_shifted:
+        offsets = jnp.cumulative_sum(shift / safe, axis=-1, include_initial=True)
+        fused = fuse(values + offsets, low, high) - offsets
+    else:
+        fused = fuse(values, low, high)
+    return fused.ravel() if is_whole else x.at[chain.variables].set(fused, unique_indices=True)
