@@ -1,7 +1,9 @@
 """What the operations of a graph say about degrees, signs and monotonicity."""
 
+import collections
 import enum
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -44,6 +46,23 @@ class Effect(enum.Flag):
         """Whether a maximum (sign 1) or a minimum (-1) with this effect may be a convex kink."""
         wanted = Effect.RAISES if sign > 0 else Effect.LOWERS
         return Effect.EITHER not in self and bool(self & (wanted | Effect.ASSUMED))
+
+
+class Context(NamedTuple):
+    """What the reader of an atom may know of the rest of the graph.
+
+    Attributes:
+        effects: The effect of each node on the outputs.
+        nonnegative: The nodes that cannot be negative.
+    """
+
+    effects: Mapping[Node, Effect]
+    nonnegative: Set[Node] = frozenset()
+
+
+def assuming(effect: Effect) -> Context:
+    """The context in which every node has this effect."""
+    return Context(collections.defaultdict(lambda: effect))
 
 
 def is_square(node: Node) -> bool:

@@ -1,109 +1,12 @@
-"""Atoms for abs, maxima of two, maxima along axes and running maxima. Minima are their mirror."""
+"""The former name of `atoms.maxima`."""
 
-import math
-from collections.abc import Callable
-
-import jax.numpy as jnp
-from jax import Array, lax
-
-from nsjax.structure.curvature import Effect, is_square
+from nsjax.structure.atoms import maxima
+from nsjax.structure.curvature import Effect, assuming
 from nsjax.structure.graph import Node
-from nsjax.structure.tape import Atom, Tape
+from nsjax.structure.tape import Atom
 
-_GREATER = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-
-
-def orientation(node: Node) -> int:
-    """1 for abs or some kind of maximum, -1 for a minimum, and 0 for anything else."""
-    if not node.is_real or not all(x.is_real for x in node.inputs):
-        return 0
-    if node.name in ("abs", "max", "reduce_max", "cummax"):
-        return 1
-    return -1 if node.name in ("min", "reduce_min", "cummin") else 0
-
-
-def without_kink(node: Node, nonnegative: set[Node]) -> Atom | None:
-    """An abs that has no kink, since its operand is never negative or it is squared."""
-    if node.name == "abs" and node.inputs[0] in nonnegative:
-        return Atom("", node.inputs, lambda _, value: value)
-    if is_square(node) and node.inputs[0].name == "abs":
-        square = lambda _, z: jnp.real(z) ** 2 + jnp.imag(z) ** 2  # noqa: E731
-        is_real = node.inputs[0].inputs[0].is_real
-        return Atom("", node.inputs[0].inputs, (lambda _, x: x**2) if is_real else square, 0, True)
-    return None
+orientation = maxima.orientation
 
 
 def maximum(node: Node, effect: Effect) -> Atom | None:
-    """The node as an atom, if it is a maximum or a minimum that may be convex."""
-    count, sign, operands = math.prod(node.shape), orientation(node), node.inputs
-    if node.name == "select_n":
-        sign, operands = _chooses(node), node.inputs[1:]
-    if not (sign and effect.favours(sign) and all(math.prod(x.shape) for x in operands)):
-        return None
-    if node.name == "abs":
-        return Atom("abs", operands, lambda tape, value: tape.hinge(value, -1.0), count)
-    if node.name.startswith("reduce"):
-        return _along_axes(node, sign)
-    if node.name.startswith("cum"):
-        return Atom("running maximum", operands, _running(node, sign), count)
-    first, second = sorted(operands, key=lambda x: not x.varies)
-    return Atom("maximum of two", (first, second), _of_two(sign, second.varies), count)
-
-
-def _chooses(node: Node) -> int:
-    """The orientation of `where(a > b, a, b)` and the like."""
-    test, *cases = node.inputs
-    if test.name not in _GREATER or len(cases) != 2 or set(cases) != set(test.inputs):
-        return 0
-    return _GREATER[test.name] * (1 if cases[1] is test.inputs[0] else -1)
-
-
-def _of_two(sign: int, both_vary: bool) -> Callable[..., Array]:
-    def lift(tape: Tape, first: Array, second: Array) -> Array:
-        if both_vary:
-            return second + sign * tape.hinge(sign * (first - second))
-        absent = sign * jnp.asarray(second) == -jnp.inf  # as in clip(x, -inf, inf)
-        second = jnp.where(absent, 0, second)
-        excess = tape.hinge(sign * (first - second))
-        return jnp.where(absent, first, second + sign * excess)
-
-    return lift
-
-
-def _along_axes(node: Node, sign: int) -> Atom:
-    (operand,), axes, count = node.inputs, tuple(node.params["axes"]), math.prod(node.shape)
-    kind = f"maximum of {math.prod(operand.shape) // count}"
-    if sign > 0 and operand.name == "abs" and operand.inputs[0].is_real:
-        return Atom(kind, operand.inputs, lambda tape, x: tape.peak([x, -x], axes), count)
-    return Atom(kind, node.inputs, lambda tape, x: sign * tape.peak([sign * x], axes), count)
-
-
-def _running(node: Node, sign: int) -> Callable[..., Array]:
-    axis, reverse = node.params.get("axis", 0), node.params.get("reverse", False)
-
-    def lift(tape: Tape, values: Array) -> Array:
-        values = sign * values
-        level = tape.variable(values.shape, values.dtype, lambda: lax.cummax(values, axis, reverse))
-        rises = jnp.diff(level, axis=axis)
-        tape.inequalities += [values - level, rises if reverse else -rises]
-        return sign * level
-
-    return lift
-
-
-def branch_in_force(node: Node) -> Atom | None:
-    """A concave kink, with the derivatives of one branch where JAX would average a tie."""
-    sign = orientation(node)
-    if node.name in ("max", "min"):
-        return Atom("", node.inputs, lambda _, a, b: jnp.where(sign * (a - b) >= 0, a, b), 0, True)
-    if node.name not in ("reduce_max", "reduce_min"):
-        return None
-
-    def winner(_: Tape, values: Array) -> Array:
-        axes = node.params["axes"]
-        rows = jnp.moveaxis(values, axes, range(-len(axes), 0)).reshape(*node.shape, -1)
-        index = jnp.argmax(lax.stop_gradient(sign * rows), -1, keepdims=True)
-        places = lax.broadcasted_iota(index.dtype, rows.shape, rows.ndim - 1)
-        return jnp.sum(jnp.where(places == index, rows, 0), -1)
-
-    return Atom("", node.inputs, winner, 0, True)
+    return maxima.maximum(node, assuming(effect))

@@ -15,8 +15,10 @@ from nsjax.calculus.tangents.callees import origin
 from nsjax.calculus.tangents.survey import names_in
 from nsjax.calculus.walker import body_of
 from nsjax.core.layout import Shaped
-from nsjax.structure import lengths, maxima, piecewise, ranks
+from nsjax.structure.atoms import maxima, piecewise
+from nsjax.structure.atoms.table import atom_at
 from nsjax.structure.curvature import (
+    Context,
     Effect,
     degree_of,
     effects_of,
@@ -116,6 +118,7 @@ def read(
     for output, effect in zip(outputs, effects, strict=True):
         wanted[output] |= effect
     effect_of = effects_of(graph, wanted, nonnegative)
+    context = Context(effect_of, nonnegative)
 
     atoms: dict[Node, Atom] = {}
     nodes, leftovers = [], []
@@ -125,7 +128,7 @@ def read(
         if node not in needed:
             continue
         nodes.append(node)
-        atom = _atom(node, effect_of, nonnegative) if node in examined else None
+        atom = atom_at(node, context) if node in examined else None
         if atom is None and node in examined and (found := _leftover(node, effect_of[node])):
             leftovers.append(found)
             atom = maxima.branch_in_force(node) if found.reason == "concave kink" else None
@@ -145,20 +148,6 @@ def read(
     outer = set(nodes) - inner
     return Reading(
         variable, outputs, nodes, atoms, outer, leftovers[::-1], outputs[0] in nonnegative
-    )
-
-
-def _atom(node: Node, effects: dict[Node, Effect], nonnegative: set[Node]) -> Atom | None:
-    if node.eqn is None:
-        return None
-    effect = effects[node]
-    return (
-        maxima.without_kink(node, nonnegative)
-        or lengths.squared_norm(node)
-        or ranks.order_statistic(node, effect)
-        or piecewise.piecewise(node, effects)
-        or lengths.norm(node, effect)
-        or maxima.maximum(node, effect)
     )
 
 

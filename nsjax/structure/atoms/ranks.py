@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nsjax.structure.curvature import Effect
+from nsjax.structure.curvature import Context
 from nsjax.structure.graph import Node
 from nsjax.structure.tape import Atom, Tape
 
@@ -33,7 +33,7 @@ class _Ranked(NamedTuple):
     sign: int = 1
 
 
-def order_statistic(node: Node, effect: Effect) -> Atom | None:
+def order_statistic(node: Node, context: Context) -> Atom | None:
     """The node as an atom, if it sums the largest or the smallest few, and may be convex."""
     reduces = node.name in ("reduce_sum", "reduce_max", "reduce_min")
     found = _ranked(node.inputs[0] if reduces else node) if node.is_real else None
@@ -53,7 +53,7 @@ def order_statistic(node: Node, effect: Effect) -> Atom | None:
     side = 1 if is_top else -1
     if found.of == "entries" and count == found.total:
         return Atom("", (found.source,), _then(lambda _, x: x, node, found.sign, axes))
-    if not effect.favours(side * found.sign):
+    if not context.effects[node].favours(side * found.sign):
         return None
     if found.of == "entries":
         kind, lift = f"sum of the {count} largest", _largest(count, found.axis, side)

@@ -1,0 +1,24 @@
+"""The one table of atoms. The first reader that accepts a node has it."""
+
+from collections.abc import Callable
+
+from nsjax.structure.atoms import lengths, maxima, piecewise, ranks
+from nsjax.structure.curvature import Context
+from nsjax.structure.graph import Node
+from nsjax.structure.tape import Atom
+
+READERS: tuple[Callable[[Node, Context], Atom | None], ...] = (
+    maxima.without_kink,
+    lengths.squared_norm,
+    ranks.order_statistic,
+    piecewise.piecewise,
+    lengths.norm,
+    maxima.maximum,
+)
+
+
+def atom_at(node: Node, context: Context) -> Atom | None:
+    """The atom that ends at the node, if there is one."""
+    if node.eqn is None:
+        return None
+    return next(filter(None, (reader(node, context) for reader in READERS)), None)
