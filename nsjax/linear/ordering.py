@@ -15,7 +15,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from nsjax.structure.lifted import Rows
-from nsjax.structure.sparsity import Pattern, Sparsity, union
+from nsjax.structure.dependence import Dependence, union
+from nsjax.structure.sparsity import Sparsity
 
 # A row or a column counts as dense if it has more entries than one of these. Each is tried.
 _THRESHOLDS = (8, 32, 256)
@@ -112,25 +113,25 @@ def best_ordering(sparsity: Sparsity, rows: Rows) -> Ordering:
         key = is_dense.tobytes(), is_wide.tobytes()
         if key not in tried and not is_dense.all():
             tried.add(key)
-            orderings += _banded(Pattern(labels, sets), sparsity.hessian, is_dense, is_wide)
+            orderings += _banded(Dependence(labels, sets), sparsity.hessian, is_dense, is_wide)
     return min(orderings, key=lambda ordering: ordering.work)
 
 
-def _by_cone(pattern: Pattern, rows: Rows) -> Pattern:
+def _by_cone(pattern: Dependence, rows: Rows) -> Dependence:
     """The rows of a cone are mixed by its scaling, so they share their variables."""
     labels, tables, start = [pattern.labels[: rows.scalars]], [pattern.sets], rows.scalars
     for count, length in rows.groups:
         block = pattern.labels[start : start + count * length].reshape(count, length)
-        joint = union(Pattern(block, pattern.sets), [1])
+        joint = union(Dependence(block, pattern.sets), [1])
         labels.append(np.repeat(joint.labels, length) + sum(table.shape[0] for table in tables))
         tables.append(joint.sets)
         start += count * length
     used, inverse = np.unique(np.concatenate(labels), return_inverse=True)
-    return Pattern(inverse, sparse.vstack(tables, format="csr")[used])
+    return Dependence(inverse, sparse.vstack(tables, format="csr")[used])
 
 
 def _banded(
-    rows: Pattern, hessian: Any, is_dense: np.ndarray, is_wide: np.ndarray
+    rows: Dependence, hessian: Any, is_dense: np.ndarray, is_wide: np.ndarray
 ) -> list[Ordering]:
     band = np.flatnonzero(~is_dense)
     narrow = sparse.csr_array(sparse.diags_array(~is_wide, dtype=bool) @ rows.sets[:, band])

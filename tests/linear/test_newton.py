@@ -14,7 +14,8 @@ from nsjax.linear import newton
 from nsjax.linear.matrices import hessian_of, jacobian_of
 from nsjax.linear.ordering import best_ordering
 from nsjax.structure.lifted import Rows
-from nsjax.structure.sparsity import Pattern, Sparsity
+from nsjax.structure.dependence import Dependence
+from nsjax.structure.sparsity import Sparsity
 
 SIZE = 200
 
@@ -28,7 +29,7 @@ def structure(bandwidth, wide, dense):
     rows[:, :dense] = curved[:, :dense] = curved[:dense] = True
     shuffle = np.random.default_rng(0).permutation(SIZE)
     rows, curved = rows[:, shuffle], curved[np.ix_(shuffle, shuffle)]
-    pattern = Pattern(np.arange(len(rows)), sparse.csr_array(rows))
+    pattern = Dependence(np.arange(len(rows)), sparse.csr_array(rows))
     kinds = Rows(len(rows), 0, 0, 0, 0, 0, (), ())
     ordering = best_ordering(Sparsity(pattern, sparse.csr_array(curved)), kinds)
 
