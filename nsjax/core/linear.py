@@ -9,12 +9,15 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from chex import ArrayDType, Numeric
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
+from scipy.linalg import get_lapack_funcs
 
 from nsjax.core.trees import set_row
 from nsjax.runtime.kernel import one_kernel
+from nsjax.runtime.routines import routine
 
 T = TypeVar("T")
 
@@ -78,27 +81,53 @@ def over_rows(function: Callable[[Array], T], matrix: Array) -> T:
 
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right`."""
-    return over_rows(lambda row: vecmat(row, right), left)
+    like = jax.ShapeDtypeStruct((len(left), right.shape[1]), jnp.result_type(left, right))
+    return routine(_product_by_rows, _product_on_host, [like], left, right)[0]
+
+
+def _product_by_rows(left: Array, right: Array) -> list[Array]:
+    return [over_rows(lambda row: vecmat(row, right), left)]
+
+
+def _product_on_host(left: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
+    return [np.dot(left, right).astype(jnp.result_type(left, right), copy=False)]
 
 
 def cholesky(matrix: Array) -> Array:
     """The upper triangular U with U' U = matrix. It has NaN unless that is positive definite."""
+    return routine(_cholesky_in_jax, _cholesky_on_host, [matrix], matrix)[0]
+
+
+def _cholesky_on_host(matrix: np.ndarray) -> list[np.ndarray]:
+    upper, failed = get_lapack_funcs("potrf", (matrix,))(matrix) if matrix.size else (matrix, 0)
+    return [np.full_like(matrix, np.nan) if failed else upper]
+
+
+def _cholesky_in_jax(matrix: Array) -> list[Array]:
     size = len(matrix)
     if size > _BY_ROWS:
-        return lax.linalg.cholesky(matrix, symmetrize_input=False).T
+        return [lax.linalg.cholesky(matrix, symmetrize_input=False).T]
 
     def next_row(i: Array, upper: Array) -> Array:
         row = matrix[i] - vecmat(upper[:, i], upper)
         return set_row(upper, i, jnp.where(jnp.arange(size) >= i, row, 0) / jnp.sqrt(row[i]))
 
-    return one_kernel(lambda: lax.fori_loop(0, size, next_row, jnp.zeros_like(matrix)))
+    return [one_kernel(lambda: lax.fori_loop(0, size, next_row, jnp.zeros_like(matrix)))]
 
 
 def cholesky_solve(upper: Array, vector: Array) -> Array:
     """The x with U' U x = vector."""
+    return routine(_solve_in_jax, _solve_on_host, [vector], upper, vector)[0]
+
+
+def _solve_on_host(upper: np.ndarray, vector: np.ndarray) -> list[np.ndarray]:
+    return [get_lapack_funcs("potrs", (vector,))(upper, vector)[0] if vector.size else vector]
+
+
+def _solve_in_jax(upper: Array, vector: Array) -> list[Array]:
     size = len(vector)
     if size > _BY_ROWS:
-        return cho_solve((upper.T, True), vector)
+        return [cho_solve((upper.T, True), vector)]
 
     def forward(i: Array, rest: Array) -> Array:
         entry = rest[i] / upper[i, i]
@@ -113,4 +142,4 @@ def cholesky_solve(upper: Array, vector: Array) -> Array:
 
         return lax.fori_loop(0, size, backward, jnp.zeros_like(vector))
 
-    return one_kernel(solve)
+    return [one_kernel(solve)]

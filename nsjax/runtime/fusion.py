@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from nsjax.runtime.routines import for_interpreter, routine
+
 T = TypeVar("T")
 
 
@@ -21,6 +23,11 @@ def once(tree: T) -> T:
     """The same arrays, computed once, and together if of one shape. It has no derivative."""
     structure: Any
     leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(routine(_together, None, leaves, *leaves))
+
+
+def _together(*arrays: Array) -> Sequence[Array]:
+    leaves = list(arrays)
     for shape in dict.fromkeys(leaf.shape for leaf in leaves if leaf.size):
         places = [i for i, leaf in enumerate(leaves) if leaf.shape == shape]
         pairs = [lax.broadcast(_bits(leaves[i]), (2,)) for i in places]
@@ -28,11 +35,13 @@ def once(tree: T) -> T:
         for i, bits in zip(places, merged, strict=True):
             same = bits.dtype == leaves[i].dtype
             leaves[i] = bits if same else lax.bitcast_convert_type(bits, leaves[i].dtype)
-    return lax.optimization_barrier(structure.unflatten(leaves))
+    return lax.optimization_barrier(leaves)
 
 
 def any_of(masks: Array) -> Array:
     """The bitwise or along the first axis, as one kernel. XLA would split a plain reduction."""
+    if for_interpreter.value:
+        return lax.reduce_or(masks, (0,))
     first, second = _unions([masks, masks])
     return first | second
 

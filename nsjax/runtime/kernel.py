@@ -22,6 +22,7 @@ from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
 from nsjax.runtime.calls import jvp_of
+from nsjax.runtime.routines import for_interpreter, jaxpr_of
 
 T = TypeVar("T")
 
@@ -56,7 +57,7 @@ def one_kernel(compute: Callable[[], T], is_scalar: bool = False) -> T:
 
     A computation that `is_scalar` takes one entry at a time, so its arrays may be of any size.
     """
-    if not (AVAILABLE and _is_local(())):
+    if for_interpreter.value or not (AVAILABLE and _is_local(())):
         return compute()
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
     evaluate = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
@@ -68,6 +69,17 @@ def one_kernel(compute: Callable[[], T], is_scalar: bool = False) -> T:
     else:
         outputs = evaluate(operands)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def takes_single_entries(jaxpr: Any) -> bool:
+    """Whether a loop's body only picks entries from its large arrays, and puts entries back."""
+    return all(
+        all(map(takes_single_entries, jaxprs_in_params(eqn.params)))
+        if eqn.primitive.name == "jit"
+        else eqn.primitive.name == "dynamic_update_slice"
+        or all(math.prod(getattr(v.aval, "shape", ())) <= _LARGEST_ARRAY for v in eqn.outvars)
+        for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns
+    )
 
 
 def _is_local(operands: Sequence[Any]) -> bool:
@@ -89,6 +101,8 @@ def _fits(jaxpr: Any, limit: float) -> bool:
 
 def _is_native(eqn: JaxprEqn, limit: float) -> bool:
     name = eqn.primitive.name
+    if name == "nsjax_routine":
+        return _fits(jaxpr_of(eqn), limit)
     avals: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     if name not in _PRIMITIVES or not all(aval.dtype.name in _DTYPES for aval in avals):
         return False

@@ -1,16 +1,22 @@
 """`jit` for functions whose arguments mix arrays with programs, functions and options."""
 
 import contextlib
+import contextvars
+import enum
 import functools
+import gc
 import os
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax.extend.core import find_top_trace
 
 from nsjax.runtime.caching import Cache, Call
+from nsjax.runtime.compiler import is_on_cpu, quick_options
+from nsjax.runtime.interpreter.program import Interpreted
 from nsjax.runtime.placement import on_plain_types
+from nsjax.runtime.routines import for_interpreter
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -18,23 +24,29 @@ R = TypeVar("R")
 # How many variants of one staged function stay compiled. Each holds a few megabytes of code.
 _CAPACITY = 64
 
-# A solver is a lot of code on short arrays. LLVM's lighter pipeline, and the older emitters that
-# JAX 0.10 still has, compile it for the CPU in half the time, and it runs as fast.
-_QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 1}
-if jax.__version_info__ < (0, 11):
-    _QUICK_TO_COMPILE["xla_cpu_use_fusion_emitters"] = False
-_QUICK_TO_COMPILE = {
-    name: value
-    for name, value in _QUICK_TO_COMPILE.items()
-    if name not in os.environ.get("XLA_FLAGS", "")  # the user's own choice stands
-}
+
+class Policy(enum.Enum):
+    """When a call outside every transformation is compiled."""
+
+    WHEN_IT_PAYS = enum.auto()
+    ALWAYS = enum.auto()
+    NEVER = enum.auto()
 
 
-class _Compiled(NamedTuple):
-    """JAX accepts compiler options only outside every transformation."""
+_policy = contextvars.ContextVar(
+    "policy",
+    default=Policy.ALWAYS if os.environ.get("NSJAX_INTERPRET") == "0" else Policy.WHEN_IT_PAYS,
+)
 
-    outermost: Callable[..., Any]
-    nested: Callable[..., Any]
+
+@contextlib.contextmanager
+def compiling(policy: Policy) -> Iterator[None]:
+    """Follow another policy for a while, as tests and benchmarks must."""
+    token = _policy.set(policy)
+    try:
+        yield
+    finally:
+        _policy.reset(token)
 
 
 def is_outermost() -> bool:
@@ -49,11 +61,6 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
     """
     config: Any = jax.config
     return jax.default_matmul_precision(config.jax_default_matmul_precision or "highest")
-
-
-@functools.cache
-def _is_on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def _communicates(arguments: Any) -> bool:
@@ -71,17 +78,65 @@ def _unchecked(compiled: Callable[..., R], operands: Sequence[Any]) -> R:
         return compiled(*operands)
 
 
+def _is_on_one_cpu(operands: Sequence[Any]) -> bool:
+    config: Any = jax.config
+    if not is_on_cpu() or not jax.sharding.get_abstract_mesh().empty or config.jax_disable_jit:
+        return False
+    home = {jax.local_devices()[0]}
+    return all(x.devices() == home for x in operands if isinstance(x, jax.Array))
+
+
+class _Variant:
+    """A staged function for one value of its static arguments. It starts out interpreted."""
+
+    def __init__(self, run: Callable[..., Any]) -> None:
+        # JAX accepts compiler options only outside every transformation.
+        self._nested, self._outermost = jax.jit(run), jax.jit(run, compiler_options=quick_options())
+        self._interpreted: dict[Any, Interpreted] = {}
+        self._is_compiled = False
+
+    def __call__(self, *operands: Any) -> Any:
+        if not is_outermost():
+            return self._nested(*operands)
+        policy = _policy.get()
+        is_compiled = policy is Policy.ALWAYS or (self._is_compiled and policy is not Policy.NEVER)
+        if is_compiled or not _is_on_one_cpu(operands):
+            return self._outermost(*operands)
+        with for_interpreter(True), _without_collection():
+            traced = self._nested.trace(*operands)
+            if (program := self._interpreted.get(traced.jaxpr)) is None:
+                program = self._interpreted[traced.jaxpr] = Interpreted(traced)
+        if program.is_worth_compiling and policy is Policy.WHEN_IT_PAYS:
+            self._is_compiled, self._interpreted = True, {}
+            return self._outermost(*operands)
+        return program(operands, compiles_loops=policy is Policy.WHEN_IT_PAYS)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, so Python's collector only slows it down."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def staged(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile `function`, tracing the arrays and floats among its arguments.
+    """Trace `function` in the arrays and floats among its arguments, and run the jaxpr.
+
+    On one CPU and outside every transformation it is interpreted, until compiling it pays.
 
     Every other leaf (a method object, an int, a string) is static. So new values reuse the
-    executable, while an int can still serve as a shape or an exponent. A `Program` counts by its
-    structure, and a function by its identity. A mutable object is compiled anew at each call, so
+    trace, while an int can still serve as a shape or an exponent. A `Program` counts by its
+    structure, and a function by its identity. A mutable object is traced anew at each call, so
     pass what comes from the user through `calculus.capture` first.
     """
-    cache: Cache[_Compiled] = Cache(_CAPACITY)
+    cache: Cache[_Variant] = Cache(_CAPACITY)
 
-    def compile_for(call: Call) -> _Compiled:
+    def variant_for(call: Call) -> _Variant:
         assemble = call.assembler()
 
         def apply(operands: Sequence[Any]) -> R:
@@ -94,19 +149,16 @@ def staged(function: Callable[P, R]) -> Callable[P, R]:
                 return on_plain_types(apply, operands, _communicates(assemble(operands)))
 
         run.__name__ = function.__name__.lstrip("_")
-        options = _QUICK_TO_COMPILE if _is_on_cpu() else None
-        return _Compiled(jax.jit(run, compiler_options=options), jax.jit(run))
+        return _Variant(run)
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         call = Call((args, kwargs))
         known = cache.get(call.key, call.functions)
-        compiled = known or compile_for(call)
-        result = _unchecked(
-            compiled.outermost if is_outermost() else compiled.nested, call.operands
-        )
+        variant = known or variant_for(call)
+        result = _unchecked(variant, call.operands)
         if known is None and call.key is not None:
-            cache.put(call.key, call.functions, compiled)
+            cache.put(call.key, call.functions, variant)
         return result
 
     return wrapper

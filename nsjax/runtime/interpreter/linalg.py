@@ -1,0 +1,166 @@
+"""Rules for products and factorisations. As in JAX, a factorisation that fails gives NaN."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from nsjax.runtime.interpreter.table import Function, for_last_array, operand, result, rule
+
+
+@rule("dot_general")
+def _product(eqn: Any) -> Function | None:
+    contracted, batch = eqn.params["dimension_numbers"]
+    shape, dtype = result(eqn).shape, result(eqn).dtype
+    if dtype.kind == "b":
+        return None
+
+    def as_matrices(side: int) -> Function:
+        given = operand(eqn, side).shape
+        free = [axis for axis in range(len(given)) if axis not in (*contracted[side], *batch[side])]
+        groups = [contracted[side], free] if side else [free, contracted[side]]
+        groups = [batch[side], *groups] if batch[side] else groups
+        axes = [axis for group in groups for axis in group]
+        lengths = [math.prod(given[axis] for axis in group) for group in groups]
+        return lambda x: x.astype(dtype, copy=False).transpose(axes).reshape(lengths)
+
+    left, right = as_matrices(0), as_matrices(1)
+    is_outer = math.prod(operand(eqn).shape[axis] for axis in contracted[0]) == 1
+    multiply: Function = np.multiply if is_outer else np.matmul
+    return lambda a, b: multiply(_for_blas(left(a)), _for_blas(right(b))).reshape(shape)
+
+
+def _for_blas(matrices: np.ndarray) -> np.ndarray:
+    """Given other strides, NumPy multiplies in a slow loop of its own."""
+    return matrices if matrices.flags.forc else np.ascontiguousarray(matrices)
+
+
+@rule("bcoo_dot_general")
+def _sparse_product(eqn: Any) -> Function | None:
+    """A plain sparse matrix times a dense array."""
+    (own, other), batch = eqn.params["dimension_numbers"]
+    sizes, shape, dtype = eqn.params["lhs_spinfo"].shape, result(eqn).shape, result(eqn).dtype
+    if len(sizes) != 2 or operand(eqn).ndim != 1 or len(own) != 1 or batch[0]:
+        return None
+    height, width = sizes[1 - own[0]], sizes[own[0]]
+
+    @for_last_array
+    def compress(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        indices = np.where(indices < 0, indices + np.array(sizes), indices)
+        inside = np.flatnonzero(np.all((indices >= 0) & (indices < np.array(sizes)), 1))
+        order = inside[np.argsort(indices[inside, 1 - own[0]], kind="stable")]
+        starts = np.searchsorted(indices[order, 1 - own[0]], np.arange(height + 1))
+        return order, indices[order, own[0]], starts
+
+    def product(data: Any, indices: Any, dense: Any) -> Any:
+        order, columns, starts = compress(indices)
+        matrix = sparse.csr_array((data[order], columns, starts), (height, width))
+        dense = np.moveaxis(dense, other[0], 0).reshape(width, math.prod(shape[1:]))
+        return (matrix @ dense).astype(dtype, copy=False).reshape(shape)
+
+    return product
+
+
+def _each_matrix(eqn: Any, function: Callable[..., Sequence[Any]]) -> Function | None:
+    """Apply a function with several results to each matrix of a batch."""
+    batch, results = operand(eqn).shape[:-2], [variable.aval for variable in eqn.outvars]
+    if not all(atom.aval.size for atom in eqn.invars):
+        return None
+
+    def apply(*operands: Any) -> Any:
+        wholes = [np.empty(aval.shape, aval.dtype) for aval in results]
+        for index in np.ndindex(batch):
+            try:
+                parts = function(*(x[index] for x in operands))
+            except np.linalg.LinAlgError:
+                parts = [np.nan] * len(wholes)
+            for whole, part in zip(wholes, parts, strict=True):
+                whole[index] = part
+        return wholes if eqn.primitive.multiple_results else wholes[0]
+
+    return apply
+
+
+def _all_matrices(eqn: Any, function: Callable[..., Sequence[Any]]) -> Function | None:
+    """The same for a function that takes a whole batch, unless some member makes it fail."""
+
+    def checked(matrices: Any) -> Sequence[Any]:
+        if not np.isfinite(matrices).all():  # on which LAPACK may print, or never return
+            raise np.linalg.LinAlgError
+        return function(matrices)
+
+    in_turn = _each_matrix(eqn, checked)
+    if in_turn is None:
+        return None
+
+    def apply(matrices: Any) -> Any:
+        try:
+            found = checked(matrices)
+        except np.linalg.LinAlgError:
+            return in_turn(matrices)
+        return found if eqn.primitive.multiple_results else found[0]
+
+    return apply
+
+
+@rule("cholesky")
+def _cholesky(eqn: Any) -> Function | None:
+    factorise = _all_matrices(eqn, lambda matrices: [np.linalg.cholesky(matrices)])
+    return factorise and (lambda matrices: np.tril(factorise(np.tril(matrices))))
+
+
+@rule("eigh")
+def _eigh(eqn: Any) -> Function | None:
+    if eqn.params["subset_by_index"] not in (None, (0, operand(eqn).shape[-1])):
+        return None
+    triangle: Any = "L" if eqn.params["lower"] else "U"
+    return _all_matrices(eqn, lambda matrices: np.linalg.eigh(matrices, triangle)[::-1])
+
+
+@rule("svd")
+def _svd(eqn: Any) -> Function | None:
+    if eqn.params["subset_by_index"] not in (None, (0, min(operand(eqn).shape[-2:]))):
+        return None
+
+    def decompose(matrices: Any) -> Sequence[Any]:
+        if not eqn.params["compute_uv"]:
+            return [np.linalg.svd(matrices, compute_uv=False)]
+        left, values, right = np.linalg.svd(matrices, eqn.params["full_matrices"])
+        return values, left, right
+
+    return _all_matrices(eqn, decompose)
+
+
+@rule("lu")
+def _lu(eqn: Any) -> Function | None:
+    (getrf,) = get_lapack_funcs(("getrf",), dtype=operand(eqn).dtype)
+
+    def factorise(matrix: Any) -> Sequence[Any]:
+        factors, pivots, _ = getrf(matrix)
+        order = list(range(len(matrix)))
+        for row, pivot in enumerate(pivots.tolist()):
+            order[row], order[pivot] = order[pivot], order[row]
+        return factors, pivots, order
+
+    return _each_matrix(eqn, factorise)
+
+
+@rule("triangular_solve")
+def _triangular_solve(eqn: Any) -> Function | None:
+    params, (trsm,) = eqn.params, get_blas_funcs(("trsm",), dtype=result(eqn).dtype)
+    if operand(eqn).ndim != operand(eqn, 1).ndim:
+        return None
+    options = {
+        "side": int(not params["left_side"]),
+        "lower": int(params["lower"]),
+        "trans_a": int(params["transpose_a"]),
+        "diag": int(params["unit_diagonal"]),
+    }
+
+    def solve(matrix: Any, right: Any) -> Sequence[Any]:
+        return [trsm(1, matrix.conj() if params["conjugate_a"] else matrix, right, **options)]
+
+    return _each_matrix(eqn, solve)

@@ -1,0 +1,44 @@
+"""A traced function that is run by the interpreter, with an account of what that has wasted."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from nsjax.runtime.interpreter import costs
+from nsjax.runtime.interpreter.evaluator import Block, to_host
+
+
+class Interpreted:
+    """Takes and returns JAX's arrays, as the compiled function would."""
+
+    def __init__(self, traced: Any) -> None:
+        self._jaxpr = (traced.lojax if traced.jaxpr.jaxpr.is_high else traced).jaxpr
+        self._structure = jax.tree.structure(traced.out_info)
+        self._cost, self._waste = costs.compile_cost(self._jaxpr), 0.0
+        with np.errstate(all="ignore"):
+            self._block = Block(self._jaxpr)
+
+    @property
+    def is_worth_compiling(self) -> bool:
+        """Whether the calls so far have wasted as much time as compiling would take."""
+        return self._waste >= self._cost
+
+    def __call__(self, operands: Sequence[Any], compiles_loops: bool) -> Any:
+        meter = costs.Meter(self._cost if compiles_loops else math.inf)
+        with np.errstate(all="ignore"):
+            results = self._block(meter, list(map(to_host, operands, self._jaxpr.in_avals)))
+        # What has paid for a loop does not pay again for the whole.
+        self._waste += max(meter.waste - meter.spent, 0) + costs.DISPATCH * len(results)
+        results = list(map(_own, results, self._jaxpr.out_avals))
+        return self._structure.unflatten(jax.device_put(results))
+
+
+def _own(value: Any, aval: Any) -> Any:
+    """A copy, since JAX may keep the memory, and a result may be a view of the user's array."""
+    if not isinstance(value, np.ndarray | np.generic):
+        return value
+    is_number = aval.weak_type and not aval.shape and jax.typeof(value.item()).dtype == aval.dtype
+    return value.item() if is_number else np.array(value, order="C")
