@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from nsjax.calculus.walker import bind
+from nsjax.calculus.walker import bind, body_of
 
 _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 
@@ -52,8 +52,12 @@ def fingerprint(jaxpr: Any) -> Fingerprint:
 
 def is_from_jax(traced: Any) -> bool:
     """Whether a jaxpr or a rule comes from one of JAX's own functions."""
+    return _file_of(traced).startswith(_JAX_SOURCE)
+
+
+def _file_of(traced: Any) -> str:
     place = getattr(traced, "jaxpr", traced).debug_info.func_src_info or ""
-    return place.partition(" at ")[2].startswith(_JAX_SOURCE)
+    return place.partition(" at ")[2].rsplit(":", 1)[0]
 
 
 def _describe(jaxpr: Any, with_rules: bool) -> Hashable:
@@ -88,7 +92,9 @@ def _parameters(eqn: JaxprEqn, with_rules: bool) -> Hashable:
     if not rules:
         return plain
     rule = eqn.params[rules[0]]
-    if is_from_jax(rule) or not with_rules:
+    # JAX also wraps rules that the user wrote, as `defjvps` does. Its own stand by their functions.
+    is_fixed = is_from_jax(rule) and _file_of(rule) == _file_of(body_of(eqn))
+    if is_fixed or not with_rules:
         return plain, rule.debug_info.func_src_info
     try:
         return plain, _parameter(_derivative(eqn), with_rules=False)
