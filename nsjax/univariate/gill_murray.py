@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from nsjax.calculus.program import Program
 from nsjax.core.inputs import check_choice
@@ -63,7 +63,7 @@ class SearchState(NamedTuple):
 
 
 class Safeguarded:
-    """`init` and `step` of section 3.1. A subclass says how the function is read and fitted."""
+    """The steps of section 3.1. A subclass says how the function is read and fitted."""
 
     derivatives: bool
 
@@ -75,11 +75,9 @@ class Safeguarded:
         """The paper's u-hat."""
         return propose(bracket, task.evaluator.weights, high_overhead=False)
 
-    def init(self, task: Task, lower: Array, inner: Array, upper: Array) -> SearchState:
-        """Start on an interval from its ends and a point between, so a plateau hides no end."""
-        points = jnp.stack([lower, inner, upper])
-        sides = jnp.asarray([1, 1, -1], lower.dtype)
-        rows = lax.map(lambda pair: task.evaluator.evaluate(*pair), (points, sides))
+    def init(self, task: Task, rows: Evaluation) -> SearchState:
+        """Start on an interval from samples of its left end, a point inside and its right end."""
+        lower, upper = rows.t[0], rows.t[2]
         left, middle, right = (jax.tree.map(lambda a, i=i: a[i], rows) for i in range(3))
         values = rows.total.value
         at_right = values[2] < jnp.minimum(values[0], values[1])
@@ -101,16 +99,10 @@ class Safeguarded:
         ordered = jnp.isfinite(lower) & jnp.isfinite(upper) & (lower <= upper)
         status = first_status(
             (~ordered, Status.INVALID_INPUT),
-            (x.total.value == -jnp.inf, Status.UNBOUNDED),
             (x.total.value == jnp.inf, Status.NON_FINITE),
             (True, state.status),
         )
         return state._replace(status=status)
-
-    def step(self, task: Task, state: SearchState) -> SearchState:
-        """Choose a point and evaluate it."""
-        state, trial = self.choose(task, state, self.propose(task, state.bracket))
-        return self.enter(task, state, task.evaluator.evaluate(trial, jnp.ones_like(trial)))
 
     def choose(
         self, task: Task, state: SearchState, proposal: Proposal

@@ -1,7 +1,6 @@
 """The entry points for minimising on an interval and along a ray."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,6 +27,7 @@ from nsjax.runtime.kernel import one_kernel
 from nsjax.runtime.staging import staged
 from nsjax.univariate import implicit
 from nsjax.univariate.branch_and_bound import BranchAndBound, GlobalSearch
+from nsjax.univariate.confirmation import Confirmed, confirming_distance
 from nsjax.univariate.gill_murray import GillMurray, Safeguarded, Task
 from nsjax.univariate.inputs import as_interval
 from nsjax.univariate.murray_overton import MurrayOverton
@@ -203,10 +203,11 @@ def _local(
 ) -> _Minimum:
     """A search from the ends of an interval and a point between them."""
     task = _task(method, program, jnp.minimum(points[2] - points[0], 1), tol)
-    step = functools.partial(method.step, task)
-    solution, state = run(step, method.init(task, *points), controls, _DEFAULT_STEPS)
-    error = jnp.minimum(state.bracket.radius, 2 * task.tol(solution.x))
-    return _Minimum(solution, error, state.bracket.x.total.slope)
+    search = Confirmed(method, task, points[0], points[2])
+    solution, state = run(search.step, search.init(points[1]), controls, _DEFAULT_STEPS)
+    bracket = state.search.bracket
+    error = jnp.minimum(bracket.radius, 2 * task.tol(solution.x))
+    return _Minimum(solution, error, bracket.x.total.slope)
 
 
 def _global(
@@ -221,16 +222,21 @@ def _global(
     tol = _default_tol(float(jnp.finfo(lower.dtype).eps)) if tol is None else tol
     search = GlobalSearch(program, lower, upper, jnp.asarray(tol, lower.dtype), method.queue_size)
     solution, state = run(search.step, search.init(), controls, _DEFAULT_GLOBAL_STEPS)
-    finish, error, slope = _local(
-        _DEFAULT_METHOD, program, (lower, state.x, upper), None, Controls()
-    )
+    inner = jnp.where(state.value == -jnp.inf, lower / 2 + upper / 2, state.x)
+    finish, error, slope = _local(_DEFAULT_METHOD, program, (lower, inner, upper), None, Controls())
+
+    # Minus infinity all around a point, to which the function does not fall, is an underflow.
+    around = state.x + jnp.array([-1, 1], lower.dtype) * confirming_distance(state.x, lower, upper)
+    underflows = jnp.all(lax.map(program, jnp.clip(around, lower, upper)) == -jnp.inf)
+    underflows &= (state.value == -jnp.inf) & (finish.status != Status.UNBOUNDED)
 
     # Close to a smooth minimum, slopes tell a better point where values differ only by rounding.
-    is_better = finish.value <= state.value + (state.value - search.cutoff(state))
+    is_better = underflows | (finish.value <= state.value + (state.value - search.cutoff(state)))
     x, value = tree_where(is_better, (finish.x, finish.value), (state.x, state.value))
     state = search.judge(state._replace(value=jnp.minimum(value, state.value)))
     status = first_status(
         (solution.status == Status.INVALID_INPUT, Status.INVALID_INPUT),
+        (underflows, Status.ROUNDING),
         (state.status == Status.RUNNING, Status.MAX_STEPS),
         (True, state.status),
     )

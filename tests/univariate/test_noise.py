@@ -1,0 +1,55 @@
+"""Searches on an interval where rounding errors swamp the function."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import nsjax
+from nsjax import Status
+
+SAMPLES = np.stack([np.random.default_rng(seed).lognormal(12, 1, 200) for seed in range(20)])
+POWERS = np.array([stats.boxcox_normmax(sample, method="mle") for sample in SAMPLES])
+
+
+def box_cox(power, x):
+    return 100 * jnp.log(jnp.var((x**power - 1) / power)) - (power - 1) * jnp.log(x).sum()
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-7), ("float32", 1e-4)])
+@pytest.mark.parametrize("reach", [5.0, 2.0])
+def test_the_box_cox_power_is_found_past_a_hole_and_an_underflow(dtype, error, reach):
+    with jax.enable_x64(dtype == "float64"):
+        found = [
+            nsjax.minimize_scalar(box_cox, (-reach, reach), (x,)) for x in SAMPLES.astype(dtype)
+        ]
+    assert float(found[0].x) == pytest.approx(POWERS[0], abs=error)
+    # A power next to the hole at 0 is as well determined as the rounded values allow.
+    for solution, sample, power in zip(found, SAMPLES, POWERS, strict=True):
+        most, reached = (stats.boxcox_llf(float(p), sample) for p in (power, solution.x))
+        assert solution.success and reached == pytest.approx(
+            most, rel=max(error**2, 4 * float(np.finfo(dtype).eps))
+        )
+
+
+def underflowing(x):
+    return jnp.log(jnp.exp(-1000 * x**2)) + 1001 * x**2
+
+
+@pytest.mark.parametrize("method", [nsjax.MurrayOverton(), nsjax.BranchAndBound()])
+def test_an_underflow_is_no_evidence_of_a_pole(method):
+    found = nsjax.minimize_scalar(underflowing, (-1.0, 1.5), method=method)
+    assert found.status in (Status.SUCCESS, Status.ROUNDING)
+    assert abs(found.x) < 1e-6
+
+
+@pytest.mark.parametrize("bounds", [(-1.0, 1.0), (0.0, 3.0), (-2.0, 0.0)])
+def test_a_pole_is_still_reported(bounds):
+    found = nsjax.minimize_scalar(lambda x: jnp.log(jnp.abs(x)), bounds)
+    assert (found.status, found.x, found.value) == (Status.UNBOUNDED, 0, -np.inf)
+
+
+def test_a_minimum_at_a_jump_is_confirmed():
+    found = nsjax.minimize_scalar(lambda x: x % 1, (0.7, 1.6))
+    assert found.success and float(found.x) == pytest.approx(1, abs=1e-10)
