@@ -2,7 +2,7 @@
 
 Next to a removable singularity, such as that of `(x**t - 1) / t`, values and slopes are noise, and
 a bracket closes anywhere. So a bracket that closes on neither a kink nor a smooth minimum, or after
-the search has met such a hole, is confirmed by a sample some way off on each side. If one of them
+the search has met such a hole, is confirmed by samples some way off on each side. If one of them
 is lower, the search goes on from there.
 
 A value of minus infinity may be the logarithm of something that has rounded to zero. It counts as
@@ -23,6 +23,8 @@ from nsjax.univariate.gill_murray import Safeguarded, SearchState, Task
 
 # At a smooth minimum the curvature may be this many times what the first three values suggest.
 _CURVATURE = 16
+# A second pair of samples lies at this share of the distance, for a minimum close to the noise.
+_NEARER = 0.25
 
 
 class ConfirmedState(NamedTuple):
@@ -30,7 +32,7 @@ class ConfirmedState(NamedTuple):
 
     Attributes:
         search: The search.
-        side: 1 or -1 if the next sample confirms that side, and otherwise 0.
+        side: Where the next sample confirms, in units of `confirming_distance`, or else 0.
         claim: The status that awaits confirmation.
         has_hole: Whether the function was not finite at the first point inside the interval.
         stationarity: That of the search, as it was before any such sample.
@@ -110,7 +112,8 @@ class Confirmed:
         is_noisy = state.has_hole | self._is_rough(search)
         is_doubtful = is_blocked | ((search.status == Status.SUCCESS) & is_noisy)
         first = (is_doubtful & ~falls_in).astype(x.dtype)
-        side = jnp.where(confirms, jnp.minimum(-state.side, 0), first)
+        following = jnp.where(state.side == -1, _NEARER, jnp.minimum(-state.side, 0))
+        side = jnp.where(confirms, following, first)
         claim = jnp.where(confirms, state.claim, search.status)
         status = first_status(
             (side != 0, Status.RUNNING),
