@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from nsjax.runtime.staging import Policy, compiling
+
 
 class Timing(NamedTuple):
     """Seconds for the first call, the median over warm calls, and what the call returned."""
@@ -27,14 +29,17 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
 def measure(
     call: Callable[[], Any], repeats: int = 15, budget: float = 1.0, longest: float = math.inf
 ) -> Timing:
-    """Call once to compile, then `repeats` times or until `budget` seconds are spent.
+    """Time a first call, and then `repeats` warm ones or as many as fit in `budget` seconds.
 
-    A first call of over `longest` seconds is not repeated, and stands for the warm time too.
+    nsjax moves a repeated call to compiled code by itself. Here it is made to do so before the
+    warm calls. A first call of over `longest` seconds is not repeated, and is the warm time too.
     """
     first, result = timed(call)
     if first > longest:
         return Timing(first, first, result)
-    times = [timed(call)[0]]
-    while len(times) < repeats and sum(times) < budget:
-        times.append(timed(call)[0])
+    with compiling(Policy.ALWAYS):
+        timed(call)
+        times = [timed(call)[0]]
+        while len(times) < repeats and sum(times) < budget:
+            times.append(timed(call)[0])
     return Timing(first, statistics.median(times), result)

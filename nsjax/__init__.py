@@ -1,6 +1,9 @@
 """Derivatives, proximal points and solvers for JAX functions with kinks."""
 
-from nsjax import optim, plot, problems
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from nsjax.calculus.derivatives import (
     clarke,
     grad,
@@ -28,6 +31,9 @@ from nsjax.univariate.gill_murray import GillMurray
 from nsjax.univariate.murray_overton import MurrayOverton
 from nsjax.univariate.nearest import all_roots, nearest_extremum, nearest_root
 from nsjax.univariate.search import line_search, minimize_scalar
+
+if TYPE_CHECKING:
+    from nsjax import optim, plot, problems
 
 __all__ = [
     "BranchAndBound",
@@ -65,3 +71,14 @@ __all__ = [
     "solve_prox",
     "value_and_grad",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`optim`, `plot` and `problems` are loaded when they are first used."""
+    if name not in __all__:
+        raise AttributeError(f"module 'nsjax' has no attribute {name!r}")
+    return importlib.import_module(f"nsjax.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from nsjax.structure.lifted import Rows
 from nsjax.structure.dependence import Dependence, union
+from nsjax.structure.lifted import Rows
 from nsjax.structure.sparsity import Sparsity
 
 # A row or a column counts as dense if it has more entries than one of these. Each is tried.

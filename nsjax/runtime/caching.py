@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 _OPERANDS = (jax.Array, np.ndarray, np.floating, float)
 _VALUES = (int, float, complex, str, bytes, type(None), enum.Enum, np.generic, np.dtype, range)
+_NUMBERS = (int, float, np.number)
 _JITTED = type(jax.jit(abs))
 _FUNCTIONS = (
     *(types.FunctionType, _JITTED, jax.custom_jvp, jax.custom_vjp, jax.numpy.ufunc),
@@ -144,6 +145,7 @@ def _variables(function: Any) -> Iterator[Any]:
             yield cell.cell_contents
         except ValueError:  # not assigned yet
             yield None
+    yield from (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
     yield from map(function.__globals__.get, _global_names(function.__code__))
 
 
@@ -154,11 +156,16 @@ def _global_names(code: types.CodeType) -> tuple[str, ...]:
 
 
 def _stamp(bindings: Sequence[Any]) -> list[Any]:
-    return [(type(b), b) if isinstance(b, (int, float, str)) else id(b) for b in bindings]
+    return [(type(b), repr(b)) if isinstance(b, _NUMBERS) else id(b) for b in bindings]
 
 
 @dataclasses.dataclass
 class _Entry:
+    """`watchers` holds each object that is known by its id, weakly where that is possible.
+
+    So the entry goes before the id can pass to another object.
+    """
+
     value: Any
     stamp: list[Any]
     watchers: list[Any]
@@ -192,8 +199,10 @@ class Cache(Generic[T]):
                 self._entries.pop(key, None)
 
         bindings = _bindings(functions)
-        watched = (item for item in (*functions, *bindings) if type(item).__weakrefoffset__)
-        watchers = [weakref.ref(item, forget) for item in watched]
+        watchers = [
+            weakref.ref(item, forget) if type(item).__weakrefoffset__ else item
+            for item in (*functions, *bindings)
+        ]
         self._entries[key] = _Entry(value, _stamp(bindings), watchers, next(self._clock))
         if len(self._entries) > self._capacity:
             entries = self._entries.copy()  # the collector or another thread may change them

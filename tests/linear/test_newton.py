@@ -13,8 +13,8 @@ from scipy import sparse
 from nsjax.linear import newton
 from nsjax.linear.matrices import hessian_of, jacobian_of
 from nsjax.linear.ordering import best_ordering
-from nsjax.structure.lifted import Rows
 from nsjax.structure.dependence import Dependence
+from nsjax.structure.lifted import Rows
 from nsjax.structure.sparsity import Sparsity
 
 SIZE = 200

@@ -55,6 +55,11 @@ def _is_due(meter: Meter, loop: Any, cost: Callable[[], float], waste: float) ->
     return is_due
 
 
+def _note_saving(meter: Meter, loop: Any, waste: float) -> None:
+    saving = waste - costs.dispatch_cost(loop)
+    meter.by_loop[loop] = meter.by_loop.get(loop, 0.0) + saving
+
+
 def _while(eqn: Any, known: Sequence[Any], later: Prepare) -> Function:
     params, compiled = eqn.params, []
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
@@ -70,14 +75,14 @@ def _while(eqn: Any, known: Sequence[Any], later: Prepare) -> Function:
             if not compiled and _is_due(meter, eqn, cost, meter.waste - start):
                 compiled.append(handover.while_loop(eqn))
             if compiled:
-                meter.waste += costs.DISPATCH
+                meter.waste += costs.dispatch_cost(eqn)
                 carry = _on_host(eqn, compiled[0](operands[:second], carry))
                 break
             following = body()(meter, (*fixed, *carry))
             if is_batched:  # a member that has ended keeps its state
                 following = list(map(functools.partial(_where_rows, goes_on), following, carry))
             carry = following
-        meter.by_loop[eqn] = meter.by_loop.get(eqn, 0.0) + meter.waste - start
+        _note_saving(meter, eqn, meter.waste - start)
         return carry
 
     return loop
@@ -105,7 +110,7 @@ def _scan(eqn: Any, known: Sequence[Any], later: Prepare) -> Function | None:
         if not compiled and _is_due(meter, eqn, cost, length * body().waste):
             compiled.append(handover.equation(eqn))
         if compiled:
-            meter.waste += costs.DISPATCH
+            meter.waste += costs.dispatch_cost(eqn)
             return _on_host(eqn, compiled[0](*operands))
         start, sliced = meter.waste, operands[fixed + carried :]
         constants, carry = operands[:fixed], operands[fixed : fixed + carried]
@@ -115,7 +120,7 @@ def _scan(eqn: Any, known: Sequence[Any], later: Prepare) -> Function | None:
             carry = results[:carried]
             for stack, entry in zip(stacked, results[carried:], strict=True):
                 stack[row] = entry
-        meter.by_loop[eqn] = meter.by_loop.get(eqn, 0.0) + meter.waste - start
+        _note_saving(meter, eqn, meter.waste - start)
         return [*carry, *stacked]
 
     return loop

@@ -11,22 +11,23 @@ from typing import Any
 from jax.extend.core import jaxprs_in_params
 
 # Calling NumPy for one equation, and for one whose result is a scalar.
-_CALL, _SCALAR_CALL = 1.5, 0.4
+_CALL, _SCALAR_CALL = 2.5, 0.6
+# Starting on the body of a loop or a branch.
+ENTRY_TO_BLOCK = 5.0
 # Writing an entry to memory and reading it back, which XLA's fusion mostly saves.
 _ENTRY = 5e-4
-# Calling XLA for one equation or loop.
-DISPATCH = 50.0
-# Lowering and compiling: for any program, and for each equation in it.
-_COMPILER_START, _COMPILED_EQUATION = 30_000.0, 900.0
-# A routine stands for about this many equations.
-_ROUTINE = 20
+# Passing one array to XLA or back.
+TRANSFER = 25.0
+# Lowering and compiling: any program, and each equation on scalars, on arrays, or for a routine.
+_COMPILER_START = 30_000.0
+_COMPILED_SCALAR, _COMPILED_ARRAY, _COMPILED_ROUTINE = 500.0, 2500.0, 50_000.0
 # These give views, so that their size costs nothing.
 _VIEWS = frozenset(
     {"broadcast_in_dim", "dynamic_slice", "reshape", "rev", "slice", "split", "squeeze"}
     | {"transpose", "unstack"}
 )
 
-_counts: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+_costs: weakref.WeakKeyDictionary[Any, float] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass
@@ -37,7 +38,7 @@ class Meter:
         whole: The cost of compiling the whole program. If infinite, no part is compiled either.
         waste: That of the run so far.
         spent: The cost of the loops that it has compiled.
-        by_loop: The waste in each loop, over all the times that the run has entered it.
+        by_loop: What compiling each loop would have saved, in all the times that it was entered.
     """
 
     whole: float
@@ -54,18 +55,26 @@ def waste_of(eqn: Any) -> float:
     return _CALL + _ENTRY * entries if entries > 1 else _SCALAR_CALL
 
 
+def dispatch_cost(eqn: Any) -> float:
+    """The time that it takes to have XLA evaluate an equation that it has compiled."""
+    return TRANSFER * (1 + len(eqn.invars) + len(eqn.outvars))
+
+
 def compile_cost(*jaxprs: Any) -> float:
     """The time that XLA takes over these jaxprs together."""
-    return _COMPILER_START + _COMPILED_EQUATION * sum(map(_count, jaxprs))
+    return _COMPILER_START + sum(map(_cost_of_jaxpr, jaxprs))
 
 
-def _count(jaxpr: Any) -> int:
+def _cost_of_jaxpr(jaxpr: Any) -> float:
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    if (count := _counts.get(jaxpr)) is None:
-        count = _counts[jaxpr] = sum(
-            _ROUTINE
-            if eqn.primitive.name == "nsjax_routine"
-            else sum(map(_count, jaxprs_in_params(eqn.params))) or 1
-            for eqn in jaxpr.eqns
-        )
-    return count
+    if (cost := _costs.get(jaxpr)) is None:
+        cost = _costs[jaxpr] = sum(map(_cost_of_equation, jaxpr.eqns))
+    return cost
+
+
+def _cost_of_equation(eqn: Any) -> float:
+    if eqn.primitive.name == "nsjax_routine":
+        return _COMPILED_ROUTINE if eqn.params["on_host"] else 0.0
+    is_scalar = not any(getattr(atom.aval, "shape", ()) for atom in eqn.invars)
+    own = _COMPILED_SCALAR if is_scalar else _COMPILED_ARRAY
+    return sum(map(_cost_of_jaxpr, jaxprs_in_params(eqn.params))) or own

@@ -55,7 +55,7 @@ class Block:
         lines: list[_Line] = []
         self._outputs = self._open(jaxpr, range(1, count + 1), lines)
         del self._seen
-        self.waste = 0.0
+        self.waste = costs.ENTRY_TO_BLOCK
         self._steps = list(self._prepare(lines))
 
     def __call__(self, meter: Meter, inputs: Sequence[Any]) -> list[Any]:
@@ -184,6 +184,9 @@ def function_of(eqn: Any) -> tuple[Function, float]:
     is_native = all(getattr(a.aval, "dtype", None) in _NATIVE for a in (*eqn.invars, *eqn.outvars))
     if rule and is_native and (function := rule(eqn)):
         return function, costs.waste_of(eqn)
+    if is_native and not eqn.effects and not any(map(_size, eqn.outvars)):
+        nothing = [np.zeros(variable.aval.shape, variable.aval.dtype) for variable in eqn.outvars]
+        return lambda *_: nothing if eqn.primitive.multiple_results else nothing[0], 0.0
 
     def by_xla(*operands: Any) -> Any:
         with jax.ensure_compile_time_eval():
@@ -191,7 +194,7 @@ def function_of(eqn: Any) -> tuple[Function, float]:
         results = [to_host(x, v.aval) for x, v in zip(found, eqn.outvars, strict=True)]
         return results if eqn.primitive.multiple_results else results[0]
 
-    return by_xla, costs.DISPATCH
+    return by_xla, costs.dispatch_cost(eqn)
 
 
 to_host = control.to_host

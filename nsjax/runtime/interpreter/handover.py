@@ -42,14 +42,18 @@ def while_loop(eqn: Any) -> Callable[[Sequence[Any], Sequence[Any]], Sequence[Ar
     types = _types(eqn)
     run = _compiled(stretch, jax.ShapeDtypeStruct((), np.int32), types[:count], types[count:])
 
+    turns = 1
+
     def finish(constants: Sequence[Any], carry: Sequence[Any]) -> Sequence[Array]:
+        nonlocal turns
         with jax.ensure_compile_time_eval():
-            constants, turns = jax.device_put(list(constants)), 1
+            constants = list(constants)
             while True:
                 start = time.perf_counter()
                 left, carry = run(np.int32(turns), constants, list(carry))
                 if int(left):
                     return carry
+                constants = jax.device_put(constants)
                 growth = _STRETCH / max(time.perf_counter() - start, _STRETCH / _GROWTH)
                 turns = min(max(int(turns * growth), 1), np.iinfo(np.int32).max)
 

@@ -31,7 +31,7 @@ class Interpreted:
         with np.errstate(all="ignore"):
             results = self._block(meter, list(map(to_host, operands, self._jaxpr.in_avals)))
         # What has paid for a loop does not pay again for the whole.
-        self._waste += max(meter.waste - meter.spent, 0) + costs.DISPATCH * len(results)
+        self._waste += max(meter.waste - meter.spent, 0) + costs.TRANSFER * len(results)
         results = list(map(_own, results, self._jaxpr.out_avals))
         return self._structure.unflatten(jax.device_put(results))
 
