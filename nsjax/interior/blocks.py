@@ -13,8 +13,7 @@ from jax import Array
 
 from nsjax.interior.cones import MatrixCones, NormCones
 from nsjax.interior.scalar_rows import Face, Frame, Pair, ScalarRows
-from nsjax.linear.matrices import Hessian, Jacobian
-from nsjax.linear.newton import System
+from nsjax.linear.system import Hessian, Jacobian, System
 from nsjax.structure.lifted import Rows
 
 Pairs = tuple[Pair, ...]
@@ -100,7 +99,8 @@ class Blocks:
     ) -> System:
         """The Newton system in these frames."""
         if self.rows.groups:
-            jacobian = jacobian.turned(lambda columns: self.vector("forward", frames, columns))
+            cones = zip(self.members[1:], frames[1:], strict=True)
+            jacobian = jacobian.turned([functools.partial(c.forward, frame) for c, frame in cones])
         stiffness, compliance = (joined(frame[i] for frame in frames) for i in (1, 2))
         return System(hessian, jacobian, stiffness, compliance, floor)
 

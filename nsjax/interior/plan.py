@@ -8,7 +8,8 @@ from jax import Array
 
 from nsjax.calculus.program import trace
 from nsjax.core.layout import Shaped
-from nsjax.linear.ordering import Ordering, best_ordering, dense_ordering
+from nsjax.linear.ordering import best_ordering, dense_ordering
+from nsjax.linear.system import Ordering
 from nsjax.runtime.caching import Interned
 from nsjax.structure.lifted import Lifted, Rows, Summary, lift, summarise
 from nsjax.structure.model import Model, kept_by_structure

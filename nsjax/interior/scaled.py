@@ -15,7 +15,7 @@ from nsjax.interior.blocks import Blocks
 from nsjax.interior.plan import Plan
 from nsjax.interior.units import Local, Units, conic_units, local_units
 from nsjax.linear.indexing import fetch
-from nsjax.linear.matrices import Hessian, Jacobian, hessian_of, jacobian_of
+from nsjax.linear.system import Hessian, Jacobian
 from nsjax.structure.lifted import Lifted
 
 # An error of this many units of rounding in the data is not held against a point.
@@ -78,9 +78,9 @@ def _expand(
     else:
         (_, rows), (value, gradient) = slopes(z)
     if "jacobian" in wanted:
-        jacobian = jacobian_of(lambda v: push(v)[1], ordering, z, largest)
+        jacobian = ordering.jacobian(lambda v: push(v)[1], z, largest)
     if "hessian" in wanted and not plan.is_linear:
-        hessian = hessian_of(lambda v: push(v)[0], ordering, z, largest)
+        hessian = ordering.hessian(lambda v: push(v)[0], z, largest)
     return Local(value, fetch(gradient, ordering.order), rows, jacobian, hessian)
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from nsjax.core.linear import inner, matvec, norm, positive, vecmat
 from nsjax.core.trees import set_row
 from nsjax.interior.blocks import Blocks, joined
-from nsjax.linear.matrices import Hessian, Jacobian
+from nsjax.linear.system import Hessian, Jacobian
 from nsjax.runtime.kernel import one_kernel
 
 # Sweeps of Sinkhorn's iteration. The units need only be right to a small factor.

@@ -1,1 +1,1 @@
-"""The Newton system of the structured methods: dense, banded, or either with a border."""
+"""The Newton system of the structured methods: dense, banded with a border, or sparse."""

@@ -1,38 +1,33 @@
-"""The Jacobian and the Hessian in an ordering, and their recovery from a few products."""
+"""The Jacobian and the Hessian, stored as a band with a dense border."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nsjax.core.linear import matmul, matvec, over_rows, vecmat
+from nsjax.core.linear import matmul, matvec, vecmat
+from nsjax.linear.colouring import SMALL
 from nsjax.linear.indexing import collect, fetch, total
-from nsjax.linear.ordering import Ordering
+from nsjax.linear.system import LinearMap, static
 
-# Products with fewer entries than this are taken row by row, which keeps a solve in one kernel.
-_SMALL = 4096
-# How many numbers the copies of a program that run side by side may hold in any one array.
-_BATCH_ENTRIES = 2**24
+if TYPE_CHECKING:
+    from nsjax.linear.condensed import Banded
 
 
 def product(left: Array, right: Array) -> Array:
     """`left @ right`."""
-    if max(left.size, right.size) < _SMALL and min(left.size, right.size):
+    if max(left.size, right.size) < SMALL and min(left.size, right.size):
         return matmul(left, right)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Jacobian:
+class BandJacobian:
     """The derivatives of the problem's rows.
 
     Attributes:
@@ -45,10 +40,9 @@ class Jacobian:
     narrow: Array
     dense: Array
     wide: Array
-    ordering: Ordering = _static()
+    ordering: "Banded" = static()
 
     def push(self, step: Array) -> Array:
-        """J step."""
         ordering = self.ordering
         band, dense = step[: ordering.banded], step[ordering.banded :]
         change = vecmat(dense, self.dense) if ordering.dense else 0
@@ -59,7 +53,6 @@ class Jacobian:
         return jnp.asarray(change)
 
     def pull(self, weights: Array) -> Array:
-        """J' weights."""
         ordering = self.ordering
         dense = matvec(self.dense, weights)
         if not ordering.banded:
@@ -71,29 +64,34 @@ class Jacobian:
             band = band + vecmat(fetch(weights, ordering.wide), self.wide)
         return jnp.concatenate([band, dense])
 
-    def scaled(self, rows: Array, columns: Array) -> "Jacobian":
-        """diag(rows) J diag(columns)."""
+    def scaled(self, rows: Array, columns: Array) -> "BandJacobian":
         ordering = self.ordering
         band, dense = columns[: ordering.banded], columns[ordering.banded :]
-        return Jacobian(
+        return BandJacobian(
             self.narrow * rows[None] * fetch(band, ordering.columns),
             self.dense * rows[None] * dense[:, None],
             self.wide * fetch(rows, ordering.wide)[:, None] * band[None],
             ordering,
         )
 
-    def mixed(self, mixing: Array) -> "Jacobian":
+    def mixed(self, mixing: Array) -> "BandJacobian":
         """The same for dense variables that move along the rows of `mixing`."""
         return dataclasses.replace(self, dense=product(mixing, self.dense))
 
-    def turned(self, turn: Callable[[Array], Array]) -> "Jacobian":
-        """Apply a linear map to each column. It may mix only the rows of one cone."""
+    def turned(self, turns: Sequence[LinearMap]) -> "BandJacobian":
+        def turn(columns: Array) -> Array:
+            if not len(columns):
+                return columns
+            scalars, *groups = jnp.split(columns, np.array(self.ordering.groups), -1)
+            cones = (apply(group) for apply, group in zip(turns, groups, strict=True))
+            return jnp.concatenate([scalars, *cones], -1)
+
         return dataclasses.replace(self, narrow=turn(self.narrow), dense=turn(self.dense))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Hessian:
+class BandHessian:
     """A symmetric matrix.
 
     Attributes:
@@ -112,7 +110,6 @@ class Hessian:
         return jnp.concatenate([self.band[:, width // 2], dense])
 
     def push(self, step: Array) -> Array:
-        """H step."""
         size = len(self.band)
         dense = matvec(self.dense, step)
         if not size:
@@ -122,81 +119,20 @@ class Hessian:
         )
         return jnp.concatenate([band, dense])
 
-    def scaled(self, factor: Array, columns: Array) -> "Hessian":
-        """factor diag(columns) H diag(columns)."""
+    def scaled(self, factor: Array, columns: Array) -> "BandHessian":
         size = len(self.band)
-        return Hessian(
+        return BandHessian(
             factor * self.band * columns[:size, None] * self._neighbours(columns),
             factor * self.dense * columns[size:, None] * columns[None],
         )
 
-    def mixed(self, mixing: Array) -> "Hessian":
-        """As `Jacobian.mixed`."""
+    def mixed(self, mixing: Array) -> "BandHessian":
+        """As `BandJacobian.mixed`."""
         size, rows = len(self.band), product(mixing, self.dense)
         corner = product(rows[:, size:], mixing.T)
-        return Hessian(self.band, jnp.concatenate([rows[:, :size], corner], 1))
+        return BandHessian(self.band, jnp.concatenate([rows[:, :size], corner], 1))
 
     def _neighbours(self, vector: Array) -> Array:
         size, width = self.band.shape
         padded = jnp.pad(vector[:size], width // 2)
         return jax.vmap(lambda k: lax.dynamic_slice(padded, (k,), (size,)), 0, 1)(jnp.arange(width))
-
-
-def _probed(
-    apply: Callable[[Array], Array], ordering: Ordering, like: Array, colours: int, largest: int
-) -> Any:
-    """Products with each colour of the band's variables, and then with each dense variable.
-
-    Variables `colours` places apart share a colour, as no row depends on two of them.
-    """
-    places = jnp.arange(ordering.size, dtype=jnp.int32)
-    if not ordering.is_in_order:
-        places = jnp.asarray(ordering.places)
-    colours = min(colours, ordering.banded)
-    colour = jnp.where(
-        places < ordering.banded, places % max(colours, 1), places - ordering.banded + colours
-    )
-
-    def along(index: Array) -> Array:
-        return apply((colour == index).astype(like.dtype))
-
-    return jnp.split(
-        _mapped(along, jnp.arange(colours + ordering.dense, dtype=jnp.int32), largest), [colours]
-    )
-
-
-def _mapped(function: Callable[[Array], Array], indices: Array, largest: int) -> Array:
-    if len(indices) * largest > _BATCH_ENTRIES:
-        return lax.map(function, indices, batch_size=max(_BATCH_ENTRIES // largest, 1))
-    return over_rows(function, indices) if largest < _SMALL else jax.vmap(function)(indices)
-
-
-def jacobian_of(
-    push: Callable[[Array], Array], ordering: Ordering, like: Array, largest: int
-) -> Jacobian:
-    """The matrix of a linear map on vectors like `like`, whose arrays have `largest` entries."""
-    band, dense = _probed(push, ordering, like, ordering.bandwidth + 1, largest)
-    rows, columns = dense.shape[1], ordering.columns
-    places = np.where(columns < 0, -1, columns % (ordering.bandwidth + 1) * rows + np.arange(rows))
-    wide = jnp.zeros((0, ordering.banded), like.dtype)
-    if len(ordering.wide):
-        pull = jax.linear_transpose(push, like)
-
-        def row(index: Array) -> Array:
-            (entries,) = pull((jnp.arange(rows, dtype=jnp.int32) == index).astype(like.dtype))
-            return fetch(entries, ordering.order[: ordering.banded])
-
-        wide = _mapped(row, jnp.asarray(ordering.wide), largest)
-    return Jacobian(fetch(band.ravel(), places), dense, wide, ordering)
-
-
-def hessian_of(
-    push: Callable[[Array], Array], ordering: Ordering, like: Array, largest: int
-) -> Hessian:
-    """As `jacobian_of`, for a symmetric map."""
-    size, width = ordering.banded, 2 * ordering.curved + 1
-    band, dense = _probed(lambda v: fetch(push(v), ordering.order), ordering, like, width, largest)
-    rows = np.arange(size)[:, None]
-    columns = rows + np.arange(width) - ordering.curved
-    places = np.where((columns < 0) | (columns >= size), -1, columns % width * ordering.size + rows)
-    return Hessian(fetch(band.ravel(), places), dense)

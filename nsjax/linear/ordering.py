@@ -1,19 +1,21 @@
 """Choose the factorisation from the sparsity, when the problem is traced.
 
-Variables that many rows share are dense, and rows that touch many of the other variables are wide.
-What remains is ordered into a band. So one ordering covers a dense matrix, a diagonal one plus low
-rank, a banded one, and their mixtures.
+For a band, variables that many rows share are dense, and rows that touch many of the other
+variables are wide. What remains is reordered. A general sparse factorisation runs on the host, so
+it is chosen only where it is predicted to be much faster.
 """
 
-import dataclasses
-import functools
 import itertools
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from nsjax.linear.condensed import Banded, Dense
+from nsjax.linear.sparse import sparse_ordering
+from nsjax.linear.system import Ordering
 from nsjax.structure.dependence import Dependence, union
 from nsjax.structure.lifted import Rows
 from nsjax.structure.sparsity import Sparsity
@@ -22,90 +24,36 @@ from nsjax.structure.sparsity import Sparsity
 _THRESHOLDS = (8, 32, 256)
 # The most products of entries for which a sparse pattern is worked out.
 _MOST_PRODUCTS = 50_000_000
-# An operation that waits for memory, or for the one before it, costs this many of a matrix product.
-_SLOW = 40
+# The sparse factorisation must save this factor, since it takes a batch one member at a time.
+# An accelerator does dense work far faster, and pays for each transfer to the host.
+_MARGIN, _MARGIN_ON_ACCELERATORS = 2, 100
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Ordering:
-    """Where the entries of the Newton system stand. Its vectors hold the band's variables first.
-
-    Attributes:
-        order: The variable at each place.
-        dense: How many of the last places are dense.
-        bandwidth: How far from the diagonal the band reaches.
-        curved: The same for the Hessian alone.
-        columns: For each row of the problem, the places of its entries in the band, ascending along
-            the first axis and padded with -1. A wide row has none.
-        wide: The wide rows.
-    """
-
-    order: np.ndarray
-    dense: int
-    bandwidth: int
-    curved: int
-    columns: np.ndarray
-    wide: np.ndarray
-
-    @property
-    def size(self) -> int:
-        return len(self.order)
-
-    @property
-    def banded(self) -> int:
-        """How many variables are in the band."""
-        return self.size - self.dense
-
-    @functools.cached_property
-    def places(self) -> np.ndarray:
-        """The place of each variable."""
-        return np.argsort(self.order).astype(np.int32)
-
-    @functools.cached_property
-    def is_in_order(self) -> bool:
-        return bool(np.all(self.order == np.arange(self.size)))
-
-    @property
-    def entries(self) -> int:
-        """How many numbers the matrices and their factors hold."""
-        (width, rows), border = self.columns.shape, self.dense + len(self.wide)
-        return (
-            rows * (self.dense + width**2) + border**2 + self.banded * (border + self.bandwidth + 1)
-        )
-
-    @property
-    def work(self) -> float:
-        """An estimate of the operations in a step."""
-        (width, rows), border = self.columns.shape, self.dense + len(self.wide)
-        band = self.banded * (self.bandwidth + 1)
-        products = rows * self.dense**2 + self.banded * border**2 + border**3 / 3
-        sweeps = band * (self.bandwidth + border) / 4 + rows * width * (width + self.dense)
-        return products + _SLOW * (sweeps + self.entries)
-
-    def __str__(self) -> str:
-        if not self.banded:
-            return f"dense, of order {self.dense}"
-        kind = f"banded with bandwidth {self.bandwidth}" if self.bandwidth else "diagonal"
-        rank = f", plus rank {len(self.wide)}" if len(self.wide) else ""
-        border = f", bordered by {self.dense} dense variables" if self.dense else ""
-        return f"{kind}, of order {self.banded}{rank}{border}"
-
-
-def dense_ordering(size: int, rows: Rows) -> Ordering:
+def dense_ordering(size: int, rows: Rows) -> Dense:
     """The ordering that assumes no sparsity."""
-    nothing = np.zeros((0, rows.total), np.int32)
-    return Ordering(np.arange(size, dtype=np.int32), size, 0, 0, nothing, np.zeros(0, np.int32))
+    order, nothing = np.arange(size, dtype=np.int32), np.zeros((0, rows.total), np.int32)
+    return Dense(order, size, 0, 0, nothing, np.zeros(0, np.int32), _group_starts(rows))
 
 
 def best_ordering(sparsity: Sparsity, rows: Rows) -> Ordering:
     """The ordering with the least work."""
-    labels, sets = _by_cone(sparsity.rows, rows)
-    orderings = [dense_ordering(sets.shape[1], rows)]
+    joint = _by_cone(sparsity.rows, rows)
+    condensed = best_condensed(joint, sparsity.hessian, rows)
     if sparsity.hessian is None:
+        return condensed
+    margin = _MARGIN if jax.default_backend() == "cpu" else _MARGIN_ON_ACCELERATORS
+    return sparse_ordering(sparsity, joint, rows, condensed, condensed.work / margin) or condensed
+
+
+def best_condensed(joint: Dependence, hessian: Any, rows: Rows) -> Banded:
+    """The dense or banded ordering with the least work."""
+    labels, sets = joint
+    orderings: list[Banded] = [dense_ordering(sets.shape[1], rows)]
+    if hessian is None:
         return orderings[0]
     uses = np.bincount(labels, minlength=sets.shape[0])
     may_be_wide = np.bincount(labels[rows.scalars :], minlength=len(uses)) == 0
-    curved, tried = np.diff(sparsity.hessian.indptr), set()
+    curved, tried = np.diff(hessian.indptr), set()
     for threshold, rows_first in itertools.product(_THRESHOLDS, (True, False)):
         aside = may_be_wide & (np.diff(sets.indptr) > threshold) & rows_first
         is_dense = np.where(aside, 0, uses) @ sets + curved > threshold
@@ -113,8 +61,13 @@ def best_ordering(sparsity: Sparsity, rows: Rows) -> Ordering:
         key = is_dense.tobytes(), is_wide.tobytes()
         if key not in tried and not is_dense.all():
             tried.add(key)
-            orderings += _banded(Dependence(labels, sets), sparsity.hessian, is_dense, is_wide)
+            orderings += _banded(joint, hessian, is_dense, is_wide, _group_starts(rows))
     return min(orderings, key=lambda ordering: ordering.work)
+
+
+def _group_starts(rows: Rows) -> tuple[int, ...]:
+    sizes = (count * length for count, length in rows.groups)
+    return tuple(itertools.accumulate(sizes, initial=rows.scalars))[:-1]
 
 
 def _by_cone(pattern: Dependence, rows: Rows) -> Dependence:
@@ -131,8 +84,12 @@ def _by_cone(pattern: Dependence, rows: Rows) -> Dependence:
 
 
 def _banded(
-    rows: Dependence, hessian: Any, is_dense: np.ndarray, is_wide: np.ndarray
-) -> list[Ordering]:
+    rows: Dependence,
+    hessian: Any,
+    is_dense: np.ndarray,
+    is_wide: np.ndarray,
+    groups: tuple[int, ...],
+) -> list[Banded]:
     band = np.flatnonzero(~is_dense)
     narrow = sparse.csr_array(sparse.diags_array(~is_wide, dtype=bool) @ rows.sets[:, band])
     narrow.eliminate_zeros()
@@ -148,13 +105,14 @@ def _banded(
     narrow.sort_indices()
     columns = np.full((len(widths), width), -1, np.int32)
     columns[np.arange(width) < widths[:, None]] = narrow.indices
-    ordering = Ordering(
+    ordering = Banded(
         order=np.concatenate([band[order], np.flatnonzero(is_dense)]).astype(np.int32),
         dense=int(is_dense.sum()),
         bandwidth=_bandwidth(matrix, order),
         curved=_bandwidth(curvature, order),
         columns=np.ascontiguousarray(columns[rows.labels].T),
         wide=np.flatnonzero(is_wide[rows.labels]).astype(np.int32),
+        groups=groups,
     )
     return [ordering]
 

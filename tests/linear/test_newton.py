@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from nsjax.linear import newton
-from nsjax.linear.matrices import hessian_of, jacobian_of
-from nsjax.linear.ordering import best_ordering
+from nsjax.linear.ordering import best_condensed
+from nsjax.linear.sparse import sparse_ordering
 from nsjax.structure.dependence import Dependence
 from nsjax.structure.lifted import Rows
 from nsjax.structure.sparsity import Sparsity
@@ -21,7 +21,7 @@ SIZE = 200
 
 
 @functools.cache
-def structure(bandwidth, wide, dense):
+def structure(is_sparse, bandwidth, wide, dense):
     """The masks of a shuffled Jacobian and Hessian, and the compiled solve."""
     offsets = np.subtract.outer(np.arange(SIZE), np.arange(SIZE))
     rows = np.vstack([(offsets >= 0) & (offsets <= bandwidth), np.ones((wide, SIZE), bool)])
@@ -31,13 +31,16 @@ def structure(bandwidth, wide, dense):
     rows, curved = rows[:, shuffle], curved[np.ix_(shuffle, shuffle)]
     pattern = Dependence(np.arange(len(rows)), sparse.csr_array(rows))
     kinds = Rows(len(rows), 0, 0, 0, 0, 0, (), ())
-    ordering = best_ordering(Sparsity(pattern, sparse.csr_array(curved)), kinds)
+    sparsity = Sparsity(pattern, sparse.csr_array(curved))
+    ordering = best_condensed(*sparsity, kinds)
+    if is_sparse:
+        ordering = sparse_ordering(sparsity, pattern, kinds, ordering, np.inf)
 
     @jax.jit
     def solve(hessian, jacobian, stiffness, compliance, force, gaps):
         system = newton.System(
-            hessian_of(lambda v: hessian @ v, ordering, force, SIZE),
-            jacobian_of(lambda v: jacobian @ v, ordering, force, SIZE),
+            ordering.hessian(lambda v: hessian @ v, force, SIZE),
+            ordering.jacobian(lambda v: jacobian @ v, force, SIZE),
             stiffness,
             compliance,
             jnp.array(1e-8),
@@ -50,10 +53,11 @@ def structure(bandwidth, wide, dense):
 
 
 @pytest.mark.parametrize("shape", [(0, 3, 0), (2, 0, 0), (1, 2, 2), (SIZE, 0, 0)], ids=str)
+@pytest.mark.parametrize("is_sparse", [False, True])
 @given(seed=st.integers(0, 10**6), convex=st.booleans())
-def test_against_numpy(shape, seed, convex):
-    rows, curved, ordering, solve = structure(*shape)
-    if shape[0] < SIZE:
+def test_against_numpy(is_sparse, shape, seed, convex):
+    rows, curved, ordering, solve = structure(is_sparse, *shape)
+    if shape[0] < SIZE and not is_sparse:
         assert (ordering.bandwidth, len(ordering.wide), ordering.dense) == shape
     rng = np.random.default_rng(seed)
     jacobian, hessian = rows * rng.normal(size=rows.shape), curved * rng.normal(size=curved.shape)

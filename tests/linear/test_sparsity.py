@@ -51,7 +51,7 @@ def test_the_rows(name):
 
 def test_the_hessian():
     def fun(x):
-        return x[:5] @ (COO @ x[6:]) + jnp.exp(x[FROM] - x[TO]).sum() + x[4] * x[7]
+        return x[:5] @ (COO @ x[6:]) + jnp.exp(x[FROM] + x[TO]).sum() + x[4] * x[7]
 
     x = jnp.asarray(RNG.normal(size=12))
     np.testing.assert_array_equal(read(fun, x).hessian.toarray(), jax.jit(jax.hessian(fun))(x) != 0)

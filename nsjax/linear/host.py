@@ -1,0 +1,236 @@
+"""Sparse L D L' by QDLDL (Stellato and others, 2020), as pure functions of NumPy or JAX arrays.
+
+Every call is given the matrix's values. The factors are only a cache of them, so a call may come
+from any thread and in any order, and a missing factor is computed again.
+"""
+
+import contextlib
+import dataclasses
+import threading
+import weakref
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import qdldl
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+# Idle factors are dropped, the oldest first, beyond this many entries (of 16 bytes) or this number.
+_KEPT_ENTRIES, _KEPT_FACTORS = 16_000_000, 256
+# A matrix of up to this order is factorised in a second however it fills.
+_HARMLESS_ORDER = 1500
+# Minimum degree puts a node last if its degree exceeds this many roots of the order.
+_DENSE_DEGREE = 10
+# Sweeps that estimate the size of the terms in each pivot. An odd number errs on the large side.
+_PIVOT_SWEEPS = 3
+
+
+class Fill(NamedTuple):
+    """The entries of a factor, and the multiplications and additions that it takes."""
+
+    entries: int
+    operations: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Matrix:
+    """The pattern of a symmetric matrix, whose values come as the diagonal and the other entries.
+
+    Attributes:
+        positive: How many leading diagonal entries are to be positive. The others are negative.
+        upper: The upper triangle by columns. Its data say where each entry stands in the values.
+        earlier: The same for each row's entries that are eliminated before its diagonal.
+        fill: The size of the factor.
+    """
+
+    positive: int
+    upper: Any
+    earlier: Any
+    fill: Fill
+
+    @property
+    def order(self) -> int:
+        return self.upper.shape[0]
+
+    def factorise(self, diagonal: Any, others: Any, damping: Any) -> np.ndarray:
+        """Whether the factors exist and have the inertia of a quasi-definite matrix."""
+        with _cache.factor(self, _values(diagonal, others, damping), is_new=True) as factor:
+            return np.asarray(factor.ok)
+
+    def solve(
+        self, accuracy: float, diagonal: Any, others: Any, damping: Any, *problem: Any
+    ) -> np.ndarray:
+        """Solve, and refine toward the matrix with another diagonal. It gives NaN without factors.
+
+        `problem` has that diagonal, the right side, and the most passes.
+        """
+        exact, right, passes = map(np.asarray, problem)
+        with _cache.factor(self, _values(diagonal, others, damping), is_new=False) as factor:
+            if not factor.ok:
+                return np.full_like(right, np.nan)
+            with np.errstate(all="ignore"):
+                found = factor.refined(exact, right, int(passes), accuracy, self.positive)
+                return found.astype(right.dtype)
+
+
+def _values(diagonal: Any, others: Any, damping: Any) -> np.ndarray:
+    """One vector, which ends with the damping in units of rounding."""
+    units = np.asarray(damping) / np.finfo(damping.dtype).eps
+    return np.concatenate([np.asarray(diagonal), np.asarray(others), units[None]], dtype=float)
+
+
+class _Factor:
+    """The factors of one matrix at a time. Only the thread that holds it may use it."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.owner, self.entries = weakref.ref(matrix), matrix.fill.entries + 2 * matrix.upper.nnz
+        self.upper, self.earlier = matrix.upper.astype(float), matrix.earlier.astype(float)
+        self.lower = self.upper.T  # shares the values
+        self.solver: Any = None
+        self.values, self.diagonal, self.ok = np.zeros(0), np.zeros(0), False
+
+    def holds(self, values: np.ndarray) -> bool:
+        """Compare the bits, so that NaN equals itself."""
+        return np.array_equal(self.values.view(np.int64), values.view(np.int64))
+
+    def update(self, matrix: Matrix, values: np.ndarray) -> None:
+        self.values, self.ok = values, False
+        if not np.isfinite(values).all():
+            return
+        with np.errstate(all="ignore"):
+            sizes = np.abs(values[: matrix.order])
+            self.earlier.data[:] = values[matrix.earlier.data] ** 2
+            terms = sizes
+            for _ in range(_PIVOT_SWEEPS):
+                terms = sizes + self.earlier @ (1 / terms)
+            terms[matrix.positive :] *= -1
+            self.diagonal = values[: matrix.order] + values[-1] * np.finfo(float).eps * terms
+        self.upper.data[:] = values[matrix.upper.data]
+        self.upper.data[self.upper.indptr[1:] - 1] = self.diagonal
+        try:
+            if self.solver is None:
+                self.solver = qdldl.Solver(self.upper, upper=True)
+            else:
+                self.solver.update(self.upper, upper=True)
+            pivots = self.solver.factors()[1]
+        except (RuntimeError, MemoryError):  # the first factorisation raises at a zero pivot
+            return
+        is_regular = np.isfinite(pivots).all() and pivots.all()
+        self.ok = bool(is_regular and np.count_nonzero(pivots > 0) == matrix.positive)
+
+    def refined(
+        self, exact: np.ndarray, right: np.ndarray, passes: int, accuracy: float, count: int
+    ) -> np.ndarray:
+        """Refine until the first `count` unknowns have settled, or no longer converge."""
+        found, last = self.solver.solve(right), np.inf
+        rest = exact - 2 * self.diagonal  # both triangles hold the diagonal
+        for _ in range(passes - 1):
+            more = self.solver.solve(right - self.upper @ found - self.lower @ found - rest * found)
+            found, length = found + more, np.linalg.norm(more[:count])
+            if length <= accuracy * np.linalg.norm(found[:count]) or not length < last:
+                break
+            last = length
+        return found
+
+
+class _Cache:
+    """The idle factors of all patterns, the oldest first."""
+
+    def __init__(self) -> None:
+        self.idle: list[_Factor] = []
+        self.lock = threading.RLock()  # the collector may call `trim` while it is held
+
+    @contextlib.contextmanager
+    def factor(self, matrix: Matrix, values: np.ndarray, is_new: bool) -> Iterator[_Factor]:
+        """Hold the factors of these values.
+
+        A matrix that `is_new` replaces the oldest of its pattern. If one that is not has been
+        replaced, then a batch or several threads are at work, and it gets factors of its own.
+        """
+        with self.lock:
+            own = [factor for factor in self.idle if factor.owner() is matrix]
+            found = next((f for f in own if f.values[0] == values[0] and f.holds(values)), None)
+            factor = found or (own[0] if own and is_new else None)
+            if factor in self.idle:
+                self.idle.remove(factor)
+        factor = factor or _Factor(matrix)
+        if found is None:
+            factor.update(matrix, values)
+        yield factor
+        with self.lock:
+            self.idle.append(factor)
+            self.trim()
+
+    def trim(self) -> None:
+        """Drop the factors of dead patterns, and old ones beyond the limits, but not the newest."""
+        with self.lock:
+            idle = [factor for factor in self.idle if factor.owner() is not None][-_KEPT_FACTORS:]
+            total = sum(factor.entries for factor in idle[:-1])
+            while total > _KEPT_ENTRIES:
+                total -= idle.pop(0).entries
+            self.idle = idle
+
+
+_cache = _Cache()
+
+
+def analyse(
+    rows: np.ndarray, columns: np.ndarray, positive: int, order: int, budget: float
+) -> Matrix | None:
+    """The matrix with entries at these places above the diagonal, of which row -1 is ignored.
+
+    It is None if the factorisation takes more operations than the budget.
+    """
+    kept, diagonal = np.flatnonzero(rows >= 0), np.arange(order)
+    rows, columns, sources = rows[kept], columns[kept], order + kept
+    places = np.append(diagonal, rows), np.append(diagonal, columns)
+    upper = sparse.csc_matrix((np.append(diagonal, sources), places), (order, order))
+    upper.sort_indices()
+    try:
+        found = _affordable(upper, budget)
+    except MemoryError:
+        return None
+    if found is None:
+        return None
+    fill, turns = found[0], np.argsort(found[1])
+    places = np.where(turns[rows] < turns[columns], (columns, rows), (rows, columns))
+    matrix = Matrix(positive, upper, sparse.csr_array((sources, places), (order, order)), fill)
+    weakref.finalize(matrix, _cache.trim)
+    return matrix
+
+
+def _affordable(upper: Any, budget: float) -> tuple[Fill, np.ndarray] | None:
+    """The fill and the order of elimination, if they are within the budget.
+
+    QDLDL reveals them only by factorising, which for a hopeless pattern would take hours. So ever
+    larger connected parts are tried, and each predicts the next from the growth so far.
+    Leaves and the nodes that come last cause little fill, and are left out of those parts.
+    """
+    order = upper.shape[0]
+    graph = sparse.csr_array((upper + upper.T).astype(bool) + sparse.eye_array(order, dtype=bool))
+    degrees = np.diff(graph.indptr) - 1
+    nodes = np.flatnonzero((degrees > 1) & (degrees < _DENSE_DEGREE * order**0.5))
+    size, last = _HARMLESS_ORDER, np.inf
+    if size < len(nodes):
+        nodes = nodes[reverse_cuthill_mckee(graph[nodes][:, nodes], symmetric_mode=True)[::-1]]
+    while size < len(nodes):
+        part = nodes[:size]
+        operations = _fill(sparse.triu(graph[part][:, part]))[0].operations
+        growth = min(2 * size, len(nodes)) / size
+        if operations * growth ** np.clip(np.log2(max(operations / last, 1)), 1, 3) > budget:
+            return None
+        size, last = 2 * size, max(operations, 1)
+    fill, sequence = _fill(upper)
+    return (fill, sequence) if fill.operations <= budget else None
+
+
+def _fill(upper: Any) -> tuple[Fill, np.ndarray]:
+    """Factorise the identity, stored in this pattern."""
+    order, identity = upper.shape[0], sparse.csc_matrix(upper, dtype=float, copy=True)
+    identity.sort_indices()
+    identity.data[:] = 0
+    identity.data[identity.indptr[1:] - 1] = 1
+    factor, _, sequence = qdldl.Solver(identity, upper=True).factors()
+    counts = np.diff(factor.indptr).astype(float)
+    return Fill(factor.nnz + order, float(counts @ counts)), sequence
