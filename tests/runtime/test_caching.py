@@ -18,25 +18,21 @@ import nsjax
 from nsjax.calculus.capture import capture
 from nsjax.core.driver import Controls
 from nsjax.runtime.caching import Cache
-from nsjax.runtime.staging import staged
+from nsjax.runtime.staging import Policy, compiling, staged
 
 X = np.array([0.5, -2.0, 3.0])
 
 
-@contextlib.contextmanager
-def compiles_nothing():
-    events = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+@pytest.fixture
+def compiles_nothing(compilations):
+    @contextlib.contextmanager
+    def check():
+        compilations.clear()
         yield
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not events
+        assert not compilations
+
+    with compiling(Policy.ALWAYS):
+        yield check
 
 
 def with_rule(slope):
@@ -116,7 +112,7 @@ def soft_threshold(x, weight):
     return x - np.clip(x, -weight, weight)
 
 
-def test_a_new_closure_compiles_nothing():
+def test_a_new_closure_compiles_nothing(compiles_nothing):
     shrunk(0.25)
     with compiles_nothing():
         found = [shrunk(1.0), shrunk(2), shrunk(0.25, 2 * X)]
@@ -124,14 +120,14 @@ def test_a_new_closure_compiles_nothing():
     np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
-def test_a_second_eager_gradient_compiles_nothing():
+def test_a_second_eager_gradient_compiles_nothing(compiles_nothing):
     slope = jax.grad(lambda weight: shrunk(weight)[2])
     slope(0.25)
     with compiles_nothing():
         assert slope(0.75) == pytest.approx(-1)
 
 
-def test_injected_hyperparameters_compile_once():
+def test_injected_hyperparameters_compile_once(compiles_nothing):
     proximal = optax.inject_hyperparams(nsjax.optim.proximal, static_args="regularizer")
     optimizer, params = proximal(lambda w: abs(w).sum(), 0.25), jnp.asarray(X)
     _, state = optimizer.update(0 * params, optimizer.init(params), params)
@@ -152,6 +148,17 @@ def test_the_same_function_is_traced_again_only_if_its_variables_change():
     assert [capture(fun, X)(X) for _ in range(2)] == [1, 1] and traces == 1
     weight = 4.0
     assert capture(fun, X)(X) == 2 and traces == 2
+
+
+@pytest.mark.parametrize("make", [np.int64, np.float32, lambda k: [k], lambda k: {0: k}])
+def test_a_new_value_is_not_taken_for_the_one_whose_memory_it_has(make):
+    def fun(y):
+        return (weight if np.isscalar(weight) else weight[0]) * abs(y).sum()
+
+    for k in range(1, 8):
+        weight = make(k)
+        if k % 2:
+            assert nsjax.prox(fun, [10.0]) == 10 - k
 
 
 @dataclasses.dataclass
