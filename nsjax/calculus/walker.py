@@ -14,25 +14,18 @@ import jax
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
-# Calls that only wrap a body, and the parameter that holds it.
-_PLAIN_CALLS = {
-    "jit": "jaxpr",
-    "pjit": "jaxpr",
-    "remat2": "jaxpr",
-    "checkpoint": "jaxpr",
-    "composite": "jaxpr",
-    "custom_vmap_call": "call",
-    "call": "call_jaxpr",
-    "closed_call": "call_jaxpr",
-    "core_call": "call_jaxpr",
-    "eval_jaxpr": "call_jaxpr",
-}
+from nsjax.runtime.calls import PLAIN_CALLS
+from nsjax.runtime.calls import bind as bind
+from nsjax.runtime.calls import body_of as body_of
+from nsjax.runtime.calls import scan_counts as scan_counts
 
 
 class Domain(abc.ABC):
     """A way to read a program. Instances of `kind` are the values that depend on the variable."""
 
     kind: ClassVar[type]
+    # Whether it also reads the equations that do not depend on the variable.
+    reads_all: ClassVar[bool] = False
 
     @abc.abstractmethod
     def apply(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
@@ -55,21 +48,9 @@ class Domain(abc.ABC):
         return walk(self, body_of(eqn), inputs)
 
 
-def bind(eqn: JaxprEqn, *inputs: Any) -> list[Any]:
-    """Evaluate an equation on arrays, forwarding its parameters unread."""
-    with eqn.ctx.manager:
-        outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
-    return list(outputs) if eqn.primitive.multiple_results else [outputs]
-
-
 def shape_of(variable: Any) -> tuple[int, ...]:
     """The shape of an input or output of an equation."""
     return variable.aval.shape
-
-
-def body_of(eqn: JaxprEqn) -> Any:
-    """The jaxpr that a plain call or a custom derivative rule wraps."""
-    return eqn.params[_PLAIN_CALLS.get(eqn.primitive.name, "call_jaxpr")]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -135,22 +116,14 @@ def walk(
     for eqn in equations_of(jaxpr):
         operands = [read(atom) for atom in eqn.invars]
         outputs: Sequence[Any]
-        if domain is None or not any(map(domain.owns, operands)):
+        if domain is None or not (domain.reads_all or any(map(domain.owns, operands))):
             outputs = bind(eqn, *operands)
-        elif eqn.primitive.name in _PLAIN_CALLS:
+        elif eqn.primitive.name in PLAIN_CALLS:
             outputs = domain.enter(eqn, operands)
         else:
             outputs = domain.apply(eqn, operands)
         values.update(zip(eqn.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
-
-
-def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
-    """How many of a scan's inputs are constants, and how many are carried."""
-    if "num_consts" in eqn.params:
-        return eqn.params["num_consts"], eqn.params["num_carry"]
-    consts, carry, _ = eqn.params["ft_in"].unpack()
-    return len(consts), len(carry)
 
 
 def settle_carry(

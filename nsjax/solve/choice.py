@@ -1,5 +1,8 @@
 """The choice of method, from the structure of the problem alone."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from nsjax.calculus.tangents.survey import product_cost
@@ -16,6 +19,8 @@ from nsjax.splitting.methods import (
     splitting_method,
 )
 from nsjax.splitting.primal_dual import PrimalDual
+from nsjax.structure.check import outline_of, summary_of
+from nsjax.structure.leftovers import Reason
 from nsjax.structure.lifted import Summary
 from nsjax.structure.model import Model, kept_by_structure
 
@@ -30,6 +35,9 @@ _MANY_AFFINE_KINKS = 10
 # From this work a solve takes the interior point seconds. A method without a factorisation is then
 # preferred if a Newton step also costs as much as this many products with the program's maps.
 _SLOW_WORK, _MANY_PRODUCTS = 5e8, 5000
+# Sorted weights and sums over a spectrum take many rows when lifted. From the first number even
+# planning for them takes longer than a solve by their prox, and the second is never planned.
+_MANY_ROWS, _MOST_ROWS = 2**18, 2**22
 # Up to this many variables the descent methods reach more digits than the primal-dual method.
 FEW_VARIABLES = 100
 # The atoms on which the finish of the descent methods can land.
@@ -53,74 +61,128 @@ def descent_method(model: Model) -> Method:
     return QuasiNewton() if model.constraints is None else Bundle()
 
 
+@dataclasses.dataclass
+class _Case:
+    """What the table may ask about a problem. Each answer is worked out when it is first needed."""
+
+    model: Model
+    like: Shaped
+
+    @functools.cached_property
+    def outline(self) -> Summary:
+        return outline_of(self.model, self.like)
+
+    @functools.cached_property
+    def summary(self) -> Summary:
+        return summary_of(self.model, self.like)
+
+    @functools.cached_property
+    def plan(self) -> Plan:
+        plan = plan_of(self.model, self.like)
+        assert isinstance(plan, Plan)
+        return plan
+
+    @functools.cached_property
+    def splitting(self) -> SplittingMethod | None:
+        return splitting_method(self.model, self.like)
+
+    def has_cheap_prox(self) -> bool:
+        """Whether a sorted or spectral term is better left whole than lifted."""
+        is_whole, rows = self.outline.is_whole, self.outline.costly_rows
+        if (is_whole and not rows) or not has_ranked_term(self.model, self.like):
+            return False
+        if isinstance(self.splitting, PrimalDual):
+            return self.like.size > FEW_VARIABLES and (not is_whole or rows > _MANY_ROWS)
+        return self.splitting is not None
+
+    def is_too_large(self) -> bool:
+        return self.plan.ordering.entries > _MOST_ENTRIES or self.plan.ordering.work > _MOST_WORK
+
+    def has_cheap_products(self) -> bool:
+        plan, programs = self.plan, [program for program in self.model[:3] if program is not None]
+        product = plan.rows.total + plan.size + sum(product_cost(p.jaxpr) for p in programs)
+        is_slow = plan.ordering.work > max(_SLOW_WORK, _MANY_PRODUCTS * product)
+        # The primal-dual method is slow to make a point feasible for a linear or quadratic program.
+        is_slow &= bool(plan.rows.groups) or not self.has_constraints()
+        is_wanted = (is_slow or self.is_too_large()) and not self.summary.leftovers
+        return is_wanted and self.splitting is not None
+
+    def has_constraints(self) -> bool:
+        return self.model.constraints is not None or self.model.equalities is not None
+
+    def has_many_kinks(self) -> bool:
+        rows = self.plan.rows
+        kinks = rows.total - rows.constraints - rows.equalities - rows.cuts - rows.bounds
+        return kinks >= (_MANY_AFFINE_KINKS if self.plan.degrees.rows <= 1 else _MANY_KINKS)
+
+    def has_special_kinks(self) -> bool:
+        return not all(kind.startswith(_PLAIN_ATOMS) for kind, _ in self.summary.atoms)
+
+
+def _descent(case: _Case) -> Method:
+    return descent_method(case.model)
+
+
+def _interior(case: _Case) -> InteriorPoint:
+    return InteriorPoint()
+
+
+def _splitting(case: _Case) -> SplittingMethod:
+    assert case.splitting is not None
+    return case.splitting
+
+
+# The first row whose condition holds gives the method and the reason, as in docs/choosing.md.
+_TABLE: tuple[tuple[Callable[[_Case], bool], Callable[[_Case], AnyMethod], str], ...] = (
+    (_Case.has_cheap_prox, _splitting, "a sorted or spectral term has a cheap prox"),
+    (lambda c: c.outline.costly_rows > _MOST_ROWS, _descent, "the lifted form is too large"),
+    (lambda c: not c.summary.is_whole, _descent, "Newton steps cannot see the whole function"),
+    (
+        _Case.has_cheap_products,
+        _splitting,
+        "products with the linear maps cost far less than a factorisation",
+    ),
+    (_Case.is_too_large, _descent, "the Newton system is too large"),
+    (_Case.has_constraints, _interior, "there are constraints, and the kinks are read"),
+    (lambda c: bool(c.summary.leftovers), _descent, "there are concave kinks"),
+    (lambda c: c.plan.is_conic, _interior, "the problem is quadratic apart from its kinks"),
+    (lambda c: c.model.bounds is not None, _interior, "there are bounds, and the kinks are read"),
+    (_Case.has_many_kinks, _interior, "there are many kinks, and all are read"),
+    (_Case.has_special_kinks, _interior, "only its finish lands on these kinks"),
+    (lambda c: True, _descent, "there are few kinks"),
+)
+
+
 @kept_by_structure
 def choose(model: Model, like: Shaped) -> Choice:
     """The default for a model of vectors like `like`."""
     if has_general_eigenvalues(model):
         reason = "eigenvalues may merge, so it restarts"
         return Choice(QuasiNewton(), reason, Summary((), ()), restarts=True)
+    case = _Case(model, like)
     try:
-        plan = plan_of(model, like)
-        if splitting := _without_factorisation(model, like, plan):
-            return splitting
+        method, reason = next((make(case), why) for fits, make, why in _TABLE if fits(case))
     except Exception as error:  # reading is a speed-up, and must not cost a solvable problem
         reason = f"the structure could not be read ({type(error).__name__}: {error})"
         return Choice(descent_method(model), reason, Summary((), ()))
-    if isinstance(plan, Summary):
-        return Choice(descent_method(model), "Newton steps cannot see the whole function", plan)
-    is_structured, reason = _weigh(model, plan)
-    return Choice(
-        InteriorPoint() if is_structured else descent_method(model), reason, plan.summary, plan
-    )
-
-
-def _without_factorisation(model: Model, like: Shaped, plan: Plan | Summary) -> Choice | None:
-    """Proximal gradient or the primal-dual method, where one of them is the better choice."""
-    if isinstance(plan, Summary):
-        method = splitting_method(model, like) if has_ranked_term(model, like) else None
-        if method is None or (isinstance(method, PrimalDual) and like.size <= FEW_VARIABLES):
-            return None
-        return Choice(method, "a sorted or spectral term has a cheap prox", plan)
-    programs = [program for program in model[:3] if program is not None]
-    product = plan.rows.total + plan.size + sum(product_cost(p.jaxpr) for p in programs)
-    is_slow = plan.ordering.work > min(max(_SLOW_WORK, _MANY_PRODUCTS * product), _MOST_WORK)
-    if not (is_slow or plan.ordering.entries > _MOST_ENTRIES) or plan.summary.leftovers:
-        return None
-    method = splitting_method(model, like)
-    reason = "products with the linear maps cost far less than a factorisation"
-    return None if method is None else Choice(method, reason, plan.summary, plan)
-
-
-def _weigh(model: Model, plan: Plan) -> tuple[bool, str]:
-    """Whether the interior point is the better method, and why."""
-    rows, ordering = plan.rows, plan.ordering
-    kinks = rows.total - rows.constraints - rows.equalities - rows.cuts - rows.bounds
-    if ordering.entries > _MOST_ENTRIES or ordering.work > _MOST_WORK:
-        return False, "the Newton system is too large"
-    if model.constraints is not None or model.equalities is not None:
-        return True, "there are constraints, and the kinks are read"
-    if plan.summary.leftovers:
-        return False, "there are concave kinks"
-    if plan.is_conic:
-        return True, "the problem is quadratic apart from its kinks"
-    if model.bounds is not None:
-        return True, "there are bounds, and the kinks are read"
-    if kinks >= (_MANY_AFFINE_KINKS if plan.degrees.rows <= 1 else _MANY_KINKS):
-        return True, "there are many kinks, and all are read"
-    if not all(kind.startswith(_PLAIN_ATOMS) for kind, _ in plan.summary.atoms):
-        return True, "only its finish lands on these kinks"
-    return False, "there are few kinks"
+    known = vars(case)
+    return Choice(method, reason, known.get("summary", case.outline), known.get("plan"))
 
 
 def insist(model: Model, like: Shaped) -> Plan:
     """The plan for an `InteriorPoint` that the user asked for, or an error that says why not."""
-    plan = plan_of(model, like)
-    if isinstance(plan, Summary):
-        found = next(item for item in plan.leftovers if item.reason != "concave kink")
+    case = _Case(model, like)
+    if case.outline.costly_rows > _MOST_ROWS:
         raise ValueError(
-            f"InteriorPoint cannot solve this problem: {found.reason} in '{found.operation}' at "
-            f"{found.place}. Leave out `method`, and see nsjax.explain."
+            f"The lifted form would have {case.outline.costly_rows} rows. Leave out `method` to "
+            "take another route."
         )
+    for found in case.summary.leftovers:
+        if found.reason is not Reason.CONCAVE:
+            raise ValueError(
+                f"InteriorPoint cannot read {found} Or leave out `method`, and see nsjax.explain."
+            )
+    plan = case.plan
     if plan.ordering.entries > _MOST_ENTRIES:
         gigabytes = plan.ordering.entries * like.dtype.itemsize / 1e9
         raise ValueError(

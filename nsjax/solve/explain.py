@@ -5,16 +5,13 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-from chex import ArrayTree
-
 from nsjax.core.layout import layout_of
 from nsjax.core.trees import TreeLike
 from nsjax.interior.interior_point import InteriorPoint
 from nsjax.solve.choice import AnyMethod, choose
+from nsjax.structure.leftovers import Leftover, Reason
 from nsjax.structure.lifted import summarise
 from nsjax.structure.model import Function, read_problem
-from nsjax.structure.reading import Leftover
 
 _DEGREES = ("constant", "affine", "quadratic", "nonlinear")
 
@@ -31,7 +28,8 @@ class Explanation:
         factorisation: The shape of that system, if the method uses it.
         method: The method that `minimize` starts with.
         reason: Why.
-        leftovers: What was not read, each with a `reason`, an `operation` and a `place`.
+        leftovers: What was not read, each with a `reason`, an `operation` and a `place`, and with
+            `what` it is in the user's terms and `advice` on a spelling that would be read.
     """
 
     variables: int
@@ -52,7 +50,7 @@ class Explanation:
             ("Sparsity", self.sparsity),
             ("Method", f"{type(self.method).__name__}, since {self.reason}"),
             ("Factorisation", self.factorisation),
-            *(("Not read", f"{x.reason} in '{x.operation}' at {x.place}") for x in self.leftovers),
+            *(("Not read", str(leftover)) for leftover in self.leftovers),
         ]
         return "\n".join(f"{name + ':':15}{text}" for name, text in rows if text is not None)
 
@@ -83,34 +81,27 @@ def explain(
     """
     model, start, _ = read_problem(fun, x0, args, constraints, equalities, bounds)
     like = layout_of(start).flat
-    choice, found = choose(model, like), []
-
-    def read(x: ArrayTree) -> None:  # afresh, as an equal program from other lines shares its plan
-        found.append(summarise(model.objective, model.constraints, model.equalities, x))
-
+    choice = choose(model, like)
+    summary = choice.summary
+    misread = [found for found in summary.leftovers if found.reason is Reason.MISREAD]
+    # Read afresh, as an equal program from other lines shares its choice.
     with contextlib.suppress(Exception):  # then the choice has the reason
-        jax.eval_shape(read, like)
-    atoms, leftovers, _ = found[0] if found else choice.summary
+        summary = summarise(model.objective, model.constraints, model.equalities, like)
     form = sparsity = factorisation = None
     if (plan := choice.plan) is not None:
         smooth, rows = _DEGREES[plan.degrees.smooth], _DEGREES[max(plan.degrees.rows, 1)]
         form = f"{'an' if smooth == 'affine' else 'a'} {smooth} term"
         form += f", and {rows} functions in the atoms and constraints" * (plan.rows.total > 0)
         ordering = plan.ordering
-        band = ordering.banded * (ordering.bandwidth + 1)
-        sparsity = (
-            f"a band of {band} entries, in a matrix of order {ordering.size}"
-            if band
-            else "none used"
-        )
+        sparsity = ordering.sparsity
         factorisation = str(ordering) if isinstance(choice.method, InteriorPoint) else None
     return Explanation(
         like.size,
-        dict(atoms),
+        dict(summary.atoms),
         form,
         sparsity,
         factorisation,
         choice.method,
         choice.reason,
-        leftovers,
+        (*misread, *summary.leftovers),
     )

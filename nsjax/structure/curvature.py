@@ -2,7 +2,8 @@
 
 import collections
 import enum
-from collections.abc import Iterator, Mapping, Sequence, Set
+import types
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ PRODUCTS = frozenset(
 _ORDERING = primitives.KINKS - {"abs", "eigh", "svd"}
 _INCREASING = _ORDERING | {"asinh", "atan", "cbrt", "erf", "exp", "exp2", "expm1", "log"}
 _INCREASING |= {"log1p", "log2", "logistic", "sinh", "sqrt", "tanh"}
+_GATHERING = ("concatenate", "convert_element_type", "reshape")
 _NONNEGATIVE = frozenset({"abs", "exp", "exp2", "hypot", "logistic", "sqrt", "square", "svd"})
 
 
@@ -54,10 +56,22 @@ class Context(NamedTuple):
     Attributes:
         effects: The effect of each node on the outputs.
         nonnegative: The nodes that cannot be negative.
+        users: The nodes that take each node as an input.
+        guards: The choices that only mark the domain of a smooth function.
+        constraints: The result of the program of inequalities, if there is one.
     """
 
     effects: Mapping[Node, Effect]
     nonnegative: Set[Node] = frozenset()
+    users: Mapping[Node, Sequence[Node]] = types.MappingProxyType({})
+    guards: Set[Node] = frozenset()
+    constraints: Node | None = None
+
+    def is_constraint(self, node: Node) -> bool:
+        """Whether each entry is an inequality as it stands, and nothing else uses it."""
+        if not (users := self.users.get(node, ())):
+            return node is self.constraints
+        return all(x.name in _GATHERING and not x.rounds and self.is_constraint(x) for x in users)
 
 
 def assuming(effect: Effect) -> Context:
@@ -81,7 +95,8 @@ def exponent(node: Node) -> float | None:
 
 def is_linear(node: Node) -> bool:
     """Whether the node is an affine function of those of its inputs that vary."""
-    if not all(jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in (node, *node.moving)):
+    is_inexact = all(jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in (node, *node.moving))
+    if node.rounds or not is_inexact:
         return False
     if node.name == "div":
         return not node.inputs[1].varies
@@ -100,21 +115,38 @@ def degree_of(node: Node, degrees: Mapping[Node, int]) -> int:
     return min(sum(given), NONLINEAR) if node.name in PRODUCTS else NONLINEAR
 
 
-def nonnegative_among(nodes: Sequence[Node]) -> set[Node]:
-    """The nodes that cannot be negative. Each must come after its inputs."""
-    found: set[Node] = set()
+def nonnegative_among(nodes: Sequence[Node], known: Iterable[Node] = ()) -> set[Node]:
+    """The nodes that cannot be negative, given some. Each must come after its inputs."""
+    found = set(known)
     for node in nodes:
-        signs = [x in found for x in node.inputs if x.is_real]
+        signs = [x in found for x in _data(node)]
         keeps = node.name in _ADDING | _ORDERING | PRODUCTS | {"div", "integer_pow", "pow"}
-        if node.is_real and (
-            (node.name in _NONNEGATIVE and node.position == 0)
-            or is_square(node)
-            or (node.number is not None and node.number >= 0)
-            or (node.name == "max" and any(signs))
-            or (keeps and signs and all(signs))
+        keeps = keeps and not (node.name == "gather" and (node.params["fill_value"] or 0) < 0)
+        is_stated = node.name == "iota" or (node.number is not None and node.number >= 0)
+        is_unsigned = any(jnp.issubdtype(node.aval.dtype, t) for t in (bool, jnp.unsignedinteger))
+        if (
+            is_stated
+            or is_unsigned
+            or node.is_real
+            and (
+                (node.name in _NONNEGATIVE and node.position == 0)
+                or (exponent(node) or 1) % 2 == 0
+                or is_square(node)
+                or (node.name == "max" and any(signs))
+                or (keeps and signs and all(signs))
+            )
         ):
             found.add(node)
     return found
+
+
+def _data(node: Node) -> Sequence[Node]:
+    """The inputs whose entries go into the result. Integers count, unless they are indices."""
+    if node.name in ("convert_element_type", "conv_general_dilated", "dot_general", "mul"):
+        return node.inputs
+    if node.name in PRODUCTS:  # the entries of a sparse matrix, and the other factor
+        return [node.inputs[0], node.inputs[-1]]
+    return node.inputs[:1] if node.name == "pow" else [x for x in node.inputs if x.is_real]
 
 
 def effects_of(
@@ -123,7 +155,7 @@ def effects_of(
     """The effect of every node on the outputs. It is `NONE` behind a `stop_gradient`."""
     effects = dict.fromkeys(nodes, Effect.NONE) | dict(outputs)
     for node in reversed(nodes):
-        if effects[node] and node.varies and node.name != "stop_gradient":
+        if effects[node] and node.varies and node.name not in ("states", "stop_gradient"):
             passed = _passed(node, effects[node], nonnegative)
             for operand, effect in zip(node.inputs, passed, strict=True):
                 effects[operand] |= effect
@@ -145,7 +177,9 @@ def _passed(node: Node, effect: Effect, nonnegative: set[Node]) -> Iterator[Effe
         name = "add"
     for place, operand in enumerate(node.inputs):
         power = 2 if is_square(node) else exponent(node)
-        if not (operand.is_real and node.is_real):
+        # What is sorted along with the keys jumps as they pass one another.
+        is_payload = name == "sort" and node.position > 0
+        if is_payload or not (operand.is_real and node.is_real):
             yield Effect.EITHER
         elif name == "neg" or (name == "sub" and place == 1):
             yield effect.reversed()
@@ -158,6 +192,6 @@ def _passed(node: Node, effect: Effect, nonnegative: set[Node]) -> Iterator[Effe
         elif name == "div" and place == 1:
             yield scaled_by(node.inputs[0]).reversed() if operand in nonnegative else Effect.EITHER
         elif name in PRODUCTS or name == "div":
-            yield scaled_by(node.inputs[0 if place else 1])
+            yield scaled_by(node.inputs[0 if place else -1])
         else:
             yield Effect.EITHER

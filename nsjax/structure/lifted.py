@@ -7,9 +7,11 @@ limits (0, inf), and an equality one with (-inf, inf). The multiplier of a row l
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +21,13 @@ from jax import Array
 
 from nsjax.calculus.program import Program, trace
 from nsjax.calculus.terms import vectorised
+from nsjax.core.layout import Shaped
+from nsjax.runtime.placement import neutral_mesh
+from nsjax.runtime.staging import full_precision
 from nsjax.structure.curvature import Effect
-from nsjax.structure.reading import Leftover, Reading, read
+from nsjax.structure.leftovers import Leftover, Reason
+from nsjax.structure.model import Model, kept_by_structure
+from nsjax.structure.reading import Reading, read
 from nsjax.structure.tape import Tape
 
 
@@ -97,35 +104,64 @@ class Lifted:
 
 
 class Summary(NamedTuple):
-    """What a reading found: the atoms of each kind, what it left, and the objective's sign."""
+    """What a reading found.
+
+    Attributes:
+        atoms: How many there are of each kind.
+        leftovers: What it did not read.
+        is_nonnegative: Whether the objective's operations keep it from being negative.
+        costly_rows: The rows of those atoms that are large when lifted, and have a cheap prox.
+        is_partial: Whether some atom holds only over a range. A lifted form without a feasible
+            point then proves nothing.
+    """
 
     atoms: tuple[tuple[str, int], ...]
     leftovers: tuple[Leftover, ...]
     is_nonnegative: bool = False
+    costly_rows: int = 0
+    is_partial: bool = False
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the lifted form shows Newton's method all of the problem."""
+        return all(leftover.reason is Reason.CONCAVE for leftover in self.leftovers)
 
 
-def _read(
-    objective: Program,
-    constraints: Program | None,
-    equalities: Program | None,
-    like: Array,
-    cut: bool,
-) -> Reading:
-    given = (objective, Effect.RAISES), (constraints, Effect.RAISES), (equalities, Effect.EITHER)
+def _read(model: Model, like: Shaped, cut: bool) -> Reading:
+    given = zip(model[:3], (Effect.RAISES, Effect.RAISES, Effect.EITHER), strict=True)
     programs, effects = zip(*(pair for pair in given if pair[0] is not None), strict=True)
     return read(list(map(vectorised, programs)), effects, like, cut)
 
 
+def _on_types(function: Callable[[Model], Any], model: Model) -> Program:
+    """Trace a function of a model, as one of its leaves."""
+    leaves, structure = jax.tree.flatten(model)
+    types = [
+        jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)
+        for t in map(jax.typeof, leaves)
+    ]
+    with full_precision(), jax.sharding.use_abstract_mesh(neutral_mesh()):
+        return trace(lambda *leaves: function(jax.tree.unflatten(structure, leaves)), *types)
+
+
 def summarise(
-    objective: Program, constraints: Program | None, equalities: Program | None, like: Array
+    objective: Program, constraints: Program | None, equalities: Program | None, like: Shaped
 ) -> Summary:
-    """Count the atoms of a problem on vectors shaped like `like`."""
-    reading = _read(objective, constraints, equalities, like, cut=False)
+    """Count the atoms of a problem on vectors shaped like `like`. It computes nothing."""
+    found: list[Reading] = []
+    model = Model(objective, constraints, equalities)
+    _on_types(lambda model: found.append(_read(model, like, cut=False)), model)
+    atoms = found[0].atoms.values()
     counts: Counter[str] = Counter()
-    for atom in reversed(reading.atoms.values()):
+    for atom in reversed(atoms):
         counts[atom.kind] += atom.count
-    leftovers = tuple(dict.fromkeys(reading.leftovers))
-    return Summary(tuple((+counts).items()), leftovers, reading.is_nonnegative)
+    return Summary(
+        tuple((+counts).items()),
+        tuple(dict.fromkeys(found[0].leftovers)),
+        found[0].is_nonnegative,
+        sum(atom.costly_rows for atom in atoms),
+        any(atom.is_partial for atom in atoms),
+    )
 
 
 def lift(
@@ -133,12 +169,32 @@ def lift(
     constraints: Program | None,
     equalities: Program | None,
     bounds: tuple[Array, Array] | None,
-    like: Array,
+    like: Shaped,
     cut: bool = False,
 ) -> Lifted:
     """Read a problem on vectors shaped like `like`. `cut` is that of `reading.read`."""
-    reading = _read(objective, constraints, equalities, like, cut)
-    size, dtype = len(like), like.dtype
+    model = Model(objective, constraints, equalities, bounds)
+    return lifting(model, like, cut)(model)
+
+
+def lifting(model: Model, like: Shaped, cut: bool = False, is_faithful: bool = False) -> Program:
+    """The program from a model's leaves to its `Lifted`, traced once for each structure."""
+    traced = _liftings(model, like)
+    if (cut, is_faithful) not in traced:
+        function = functools.partial(_lift, like=like, cut=cut, is_faithful=is_faithful)
+        traced[cut, is_faithful] = _on_types(function, model)
+    return traced[cut, is_faithful]
+
+
+@kept_by_structure
+def _liftings(model: Model, like: Shaped) -> dict[tuple[bool, bool], Program]:
+    return {}
+
+
+def _lift(model: Model, like: Shaped, cut: bool, is_faithful: bool) -> Lifted:
+    like = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    reading, (_, constraints, equalities, bounds) = _read(model, like, cut), model
+    size, dtype = like.size, like.dtype
     tapes: list[Tape] = []
     kinds: list[Rows] = []
 
@@ -147,12 +203,12 @@ def lift(
         return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
 
     def extend(x: Array) -> Array:
-        tapes.append(Tape())
+        tapes.append(Tape(is_faithful=is_faithful))
         reading.evaluate(x, tapes[0])
         return flat([x, *tapes[0].variables])
 
     def terms(z: Array) -> tuple[Array, Array]:
-        x, tape = z[:size], Tape(z[size:])
+        x, tape = z[:size], Tape(z[size:], is_faithful=is_faithful)
         smooth, *limits = reading.evaluate(x, tape)
         own = [[limits.pop(0)] if program else [] for program in (constraints, equalities)]
         hinges = [switch for switch, _ in tape.hinges]
@@ -166,9 +222,9 @@ def lift(
         return jnp.asarray(smooth, dtype), flat([*itertools.chain(*scalars), *cones])
 
     extension = trace(extend, like)
-    z = jnp.zeros(size + sum(variable.size for variable in tapes[0].variables), dtype)
-    program = trace(terms, z)
-    rows, weights = kinds[0], _weights(reading, tapes[0], like, z[size:])
+    extra = sum(variable.size for variable in tapes[0].variables)
+    program = trace(terms, jax.ShapeDtypeStruct((size + extra,), dtype))
+    rows, weights = kinds[0], _weights(reading, tapes[0], jnp.zeros(extra, dtype))
     slopes = [slope for _, slope in tapes[0].hinges]
     inequalities, equations = rows.epigraphs + rows.constraints, rows.equalities + rows.cuts
     low = [
@@ -185,13 +241,12 @@ def lift(
     return Lifted(program, extension, flat(low), flat(high), bounds, rows)
 
 
-def _weights(reading: Reading, tape: Tape, x: Array, extra: Array) -> list[Array]:
+def _weights(reading: Reading, tape: Tape, extra: Array) -> list[Array]:
     """The factor on each hinge in the objective. It does not depend on the point."""
     if not tape.hinges:
         return []
     zeros = [jnp.zeros(switch.shape, switch.dtype) for switch, _ in tape.hinges]
-    x = jax.lax.stop_gradient(x)
-    return jax.grad(lambda values: reading.evaluate(x, Tape(extra, values))[0])(zeros)
+    return jax.grad(lambda values: reading.outer_part(Tape(extra, values, is_outer=True)))(zeros)
 
 
 def _bound_rows(bounds: tuple[Array, Array] | None, x: Array) -> list[Array]:

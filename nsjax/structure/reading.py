@@ -1,21 +1,18 @@
 """The one reading of a whole problem: which parts of its programs are atoms, and what is left."""
 
+import collections
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
-from jax.extend import source_info_util
-from jax.extend.core import jaxprs_in_params
 
-from nsjax.calculus import primitives
 from nsjax.calculus.program import Program
-from nsjax.calculus.tangents.callees import origin
-from nsjax.calculus.tangents.survey import names_in
-from nsjax.calculus.walker import body_of
 from nsjax.core.layout import Shaped
-from nsjax.structure.atoms import maxima, piecewise
+from nsjax.structure.atoms import maxima
+from nsjax.structure.atoms.smooth import guards_among
 from nsjax.structure.atoms.table import atom_at
 from nsjax.structure.curvature import (
     Context,
@@ -25,38 +22,13 @@ from nsjax.structure.curvature import (
     is_linear,
     nonnegative_among,
 )
-from nsjax.structure.graph import Node, ancestors, graph_of
+from nsjax.structure.graph import Node
+from nsjax.structure.leftovers import Leftover, Reason, leftover
+from nsjax.structure.simplify import Graph, simplified
 from nsjax.structure.tape import Atom, Tape
 
-_NO_HESSIAN = primitives.REFUSED | {"custom_vjp_call", "debug_callback", "debug_print", "eig"}
-_NO_HESSIAN |= {"shard_map", "while"}
-_ROUGH = primitives.KINKS | primitives.COMPARISONS | primitives.PIECEWISE_CONSTANT | {"rem"}
-_KNOWN = (
-    primitives.SMOOTH
-    | primitives.ROOTS
-    | primitives.DISCRETE
-    | primitives.SPECIAL
-    | primitives.CONTROL_FLOW
-    | primitives.CALLS
-    | _ROUGH
-    | {"constant", "hypot", "variable"}
-)
 # A sum of at least this many variables is worth a variable of its own, if it is used nonlinearly.
 _WIDE = 32
-
-
-class Leftover(NamedTuple):
-    """An operation that is neither smooth nor part of an atom.
-
-    Attributes:
-        reason: "concave kink", "unread kink" or "no second derivative".
-        operation: The primitive's name.
-        place: Its line in the user's source.
-    """
-
-    reason: str
-    operation: str
-    place: str
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,6 +38,7 @@ class Reading:
     Attributes:
         variable: The variable's node.
         outputs: The result of each program.
+        ties: For the states of each loop, the steps that they must equal.
         nodes: Those that vary and are still needed, each after its operands.
         atoms: The atom that each of some nodes ends.
         outer: The nodes in which the objective is linear, and which nothing else uses.
@@ -75,6 +48,7 @@ class Reading:
 
     variable: Node
     outputs: list[Node]
+    ties: dict[Node, Node]
     nodes: list[Node]
     atoms: dict[Node, Atom]
     outer: set[Node]
@@ -94,7 +68,24 @@ class Reading:
                 values[node] = atom.lift(tape, *map(value, atom.operands))
             elif node is not self.variable:
                 values[node] = node.apply(*map(value, node.inputs))
+        tape.equalities += [value(steps) - value(states) for states, steps in self.ties.items()]
         return list(map(value, self.outputs))
+
+    def outer_part(self, tape: Tape) -> Any:
+        """The objective as an affine function of the hinges' stand-ins, up to a constant."""
+        values: dict[Node, Any] = {}
+
+        def value(node: Node) -> Any:
+            if node.varies and node not in values:
+                values[node] = jnp.zeros(node.shape, node.aval.dtype)
+            return values[node] if node.varies else node.value
+
+        for node in (node for node in self.nodes if node in self.outer):
+            if (atom := self.atoms.get(node)) is not None:
+                values[node] = atom.lift(tape, *map(value, atom.operands))
+            elif any(x in values for x in node.inputs) and is_linear(node):
+                values[node] = node.apply(*map(value, node.inputs))
+        return value(self.outputs[0])
 
 
 def read(
@@ -109,35 +100,33 @@ def read(
         cut: Whether long sums that are used nonlinearly get variables of their own. That turns a
             dense Hessian into a sparse one and a few dense rows.
     """
-    variable, results = graph_of(programs, like)
-    outputs = [result for (result,) in results]
-    graph = ancestors(outputs)
-    for node in graph:  # computed here, so that no solver's loop repeats them
+    graph = simplified(programs, like)
+    outputs, steps = graph.outputs, graph.ties.values()
+    for node in graph.nodes:  # computed here, so that no solver's loop repeats them
         _ = node.varies or node.value
-    nonnegative, wanted = nonnegative_among(graph), dict.fromkeys(outputs, Effect.NONE)
-    for output, effect in zip(outputs, effects, strict=True):
-        wanted[output] |= effect
-    effect_of = effects_of(graph, wanted, nonnegative)
-    context = Context(effect_of, nonnegative)
+    context = _context(graph, effects)
 
-    atoms: dict[Node, Atom] = {}
+    atoms = {states: _states(states) for states in graph.ties}
     nodes, leftovers = [], []
-    needed, examined, inner = set(outputs), set(outputs), set(outputs[1:])
+    needed, examined = {*outputs, *steps, *graph.ties}, {*outputs, *steps}
+    inner = {*outputs[1:], *steps}
     curved: set[Node] = set()
-    for node in (node for node in reversed(graph) if node.varies):
+    for node in (node for node in reversed(graph.nodes) if node.varies):
         if node not in needed:
             continue
         nodes.append(node)
-        atom = atom_at(node, context) if node in examined else None
-        if atom is None and node in examined and (found := _leftover(node, effect_of[node])):
-            leftovers.append(found)
-            atom = maxima.branch_in_force(node) if found.reason == "concave kink" else None
+        atom, is_guard = atoms.get(node), node in context.guards
+        if atom is None and node in examined and not is_guard:
+            atom, sign = atom_at(node, context), maxima.orientation(node)
+            if atom is None and (found := leftover(node, context.effects[node], sign)):
+                leftovers.append(found)
+                atom = maxima.branch_in_force(node) if found.reason is Reason.CONCAVE else None
         operands = node.inputs if atom is None else atom.operands
         if atom is not None:
             atoms[node] = atom
         needed.update(operands)
         if node in examined and node.name != "stop_gradient":
-            examined.update(operands[piecewise.is_domain_guard(node) :])
+            examined.update(operands[is_guard:])
         if node in inner or atom is not None or not is_linear(node):
             inner.update(operands)
         if atom.curved if atom else node in curved or not is_linear(node):
@@ -145,29 +134,39 @@ def read(
     nodes.reverse()
     if cut:
         atoms |= _cuts(nodes, atoms, curved)
-    outer = set(nodes) - inner
+    outer, is_nonnegative = set(nodes) - inner, outputs[0] in context.nonnegative
     return Reading(
-        variable, outputs, nodes, atoms, outer, leftovers[::-1], outputs[0] in nonnegative
+        graph.variable, outputs, graph.ties, nodes, atoms, outer, leftovers[::-1], is_nonnegative
     )
 
 
-def _leftover(node: Node, effect: Effect) -> Leftover | None:
-    bodies = [] if node.eqn is None or node.name == "hypot" else jaxprs_in_params(node.params)
-    names = {node.name}.union(*map(names_in, bodies))
-    if node.name == "custom_jvp_call" and origin(body_of(node.eqn))[1]:
-        names = set()  # JAX's own smooth functions, such as softplus
-    if node.name in ("abs", "convert_element_type") and not node.inputs[0].is_real:
-        names = set()
-    elif node.name == "convert_element_type" and node.aval.dtype.kind in "iub":
-        names = {"round"}
-    if found := names & _NO_HESSIAN or names - _KNOWN:
-        reason = "no second derivative"
-    elif found := names & _ROUGH:
-        is_concave = maxima.orientation(node) and Effect.EITHER not in effect
-        reason = "concave kink" if is_concave else "unread kink"
-    else:
-        return None
-    return Leftover(reason, min(found), source_info_util.summarize(node.source.source_info))
+def _context(graph: Graph, effects: Sequence[Effect]) -> Context:
+    nodes, ties = graph.nodes, graph.ties
+    nonnegative = nonnegative_among(nodes)
+    if known := [states for states, steps in ties.items() if steps in nonnegative]:
+        nonnegative = nonnegative_among(nodes, known)
+    wanted = dict.fromkeys([*graph.outputs, *ties.values()], Effect.NONE)
+    for output, effect in zip(graph.outputs, effects, strict=True):
+        wanted[output] |= effect
+    found = effects_of(nodes, wanted, nonnegative)
+    # A step has every effect that its state has, in later steps too.
+    while any(found[states] not in wanted[steps] for states, steps in ties.items()):
+        for states, steps in ties.items():
+            wanted[steps] |= found[states]
+        found = effects_of(nodes, wanted, nonnegative)
+    users = collections.defaultdict(list)
+    for node in nodes:
+        for operand in node.moving:
+            users[operand].append(node)
+    limits = [x for x, e in zip(graph.outputs[1:], effects[1:], strict=True) if e == Effect.RAISES]
+    return Context(found, nonnegative, users, guards_among(nodes), next(iter(limits), None))
+
+
+def _states(node: Node) -> Atom:
+    def lift(tape: Tape, *operands: Any) -> Array:
+        return tape.variable(node.shape, node.aval.dtype, lambda: node.apply(*operands))
+
+    return Atom("", node.inputs, lift)
 
 
 def _cuts(nodes: Sequence[Node], atoms: dict[Node, Atom], curved: set[Node]) -> dict[Node, Atom]:
@@ -185,10 +184,4 @@ def _cuts(nodes: Sequence[Node], atoms: dict[Node, Atom], curved: set[Node]) -> 
 
 
 def _cut(node: Node) -> Atom:
-    def lift(tape: Tape, *operands: Any) -> Array:
-        value = node.apply(*operands)
-        fresh = tape.variable(value.shape, value.dtype, lambda: value)
-        tape.equalities.append(value - fresh)
-        return fresh
-
-    return Atom("", node.inputs, lift)
+    return Atom("", node.inputs, lambda tape, *operands: tape.define(node.apply(*operands)))

@@ -20,6 +20,7 @@ class Tape:
         extra: The new variables. If None, each takes the value that the program itself gives it.
         stand_ins: The values of the hinges; zero if None.
         is_outer: Whether the objective is linear in the present atom, and nothing else uses it.
+        is_faithful: Whether an atom that holds only over some range is to add the rest as well.
         variables: The new variables so far.
         hinges: Each array c with the slope `low` of `max(low * c, c)`.
         inequalities: Arrays that must not be positive.
@@ -31,6 +32,7 @@ class Tape:
     extra: Array | None = None
     stand_ins: Sequence[Array] | None = None
     is_outer: bool = False
+    is_faithful: bool = False
     variables: list[Array] = dataclasses.field(default_factory=list)
     hinges: list[tuple[Array, float]] = dataclasses.field(default_factory=list)
     inequalities: list[Array] = dataclasses.field(default_factory=list)
@@ -84,15 +86,15 @@ class Tape:
         self.norms.append(rows.reshape(-1, rows.shape[-1]))
         return level
 
-    def top_eigenvalue(self, matrices: Array) -> Array:
-        """The largest eigenvalue of each symmetric matrix."""
-        size, dtype = matrices.shape[-1], matrices.dtype
-        level = self.variable(
-            matrices.shape[:-2], dtype, lambda: jnp.linalg.eigvalsh(matrices)[..., -1]
-        )
-        identity = jnp.broadcast_to(jnp.eye(size, dtype=dtype), matrices.shape)
-        self.matrices.append((level[..., None, None] * identity - matrices).reshape(-1, size, size))
-        return level
+    def semidefinite(self, matrices: Array) -> None:
+        """Require symmetric matrices to be positive semidefinite."""
+        self.matrices.append(matrices.reshape(-1, *matrices.shape[-2:]))
+
+    def define(self, value: Array) -> Array:
+        """A new variable that equals the value."""
+        fresh = self.variable(value.shape, value.dtype, lambda: value)
+        self.equalities.append(value - fresh)
+        return fresh
 
 
 class Atom(NamedTuple):
@@ -104,6 +106,8 @@ class Atom(NamedTuple):
         lift: Gives its value, from a tape and the operands' values.
         count: How many of it there are.
         curved: Whether the Newton matrix couples its operands' entries, or has their curvature.
+        costly_rows: Its rows, if they far outnumber its operands' entries while its prox is cheap.
+        is_partial: Whether its lifted form holds only over some range of its operands.
     """
 
     kind: str
@@ -111,3 +115,5 @@ class Atom(NamedTuple):
     lift: Callable[..., Array]
     count: int = 0  # type: ignore[assignment]
     curved: bool = False
+    costly_rows: int = 0
+    is_partial: bool = False

@@ -99,11 +99,13 @@ def median(x):
 def test_explain_names_the_line_that_forces_a_descent_method(fun, reason, operation):
     report = nsjax.explain(fun, np.ones(9))
     assert report.method == nsjax.QuasiNewton()
-    assert f"{reason} in '{operation}'" in str(report) and "test_lifted.py:" in str(report)
+    (found,) = report.leftovers
+    assert (found.reason, found.operation) == (reason, operation)
+    assert "test_lifted.py:" in str(report) and found.advice in str(report)
 
 
 def test_an_unread_kink_is_refused_by_name():
-    with pytest.raises(ValueError, match=r"unread kink in 'sort' at .*test_lifted.py"):
+    with pytest.raises(ValueError, match=r"a median .* at .*test_lifted.py.* sort\(x\) @ w"):
         nsjax.minimize(median, np.ones(9), method=nsjax.InteriorPoint())
 
 

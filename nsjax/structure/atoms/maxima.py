@@ -23,8 +23,12 @@ def orientation(node: Node) -> int:
 
 
 def without_kink(node: Node, context: Context) -> Atom | None:
-    """An abs that has no kink, since its operand is never negative or it is squared."""
-    if node.name == "abs" and node.inputs[0] in context.nonnegative:
+    """An abs or a `maximum(u, 0)` whose operand is never negative, or an abs that is squared."""
+    if node.name == "max" and any(x.number is not None and x.number <= 0 for x in node.inputs):
+        (operand,) = node.moving
+        if operand in context.nonnegative and operand.shape == node.shape:
+            return Atom("", (operand,), lambda _, value: value)
+    if node.name == "abs" and node.is_real and node.inputs[0] in context.nonnegative:
         return Atom("", node.inputs, lambda _, value: value)
     if is_square(node) and node.inputs[0].name == "abs":
         square = lambda _, z: jnp.real(z) ** 2 + jnp.imag(z) ** 2  # noqa: E731
@@ -36,7 +40,7 @@ def without_kink(node: Node, context: Context) -> Atom | None:
 def maximum(node: Node, context: Context) -> Atom | None:
     """The node as an atom, if it is a maximum or a minimum that may be convex."""
     count, sign, operands = math.prod(node.shape), orientation(node), node.inputs
-    if node.name == "select_n":
+    if node.name == "select_n" and node.is_real:
         sign, operands = _chooses(node), node.inputs[1:]
     is_convex = sign and context.effects[node].favours(sign)
     if not (is_convex and all(math.prod(x.shape) for x in operands)):
@@ -76,6 +80,15 @@ def _along_axes(node: Node, sign: int) -> Atom:
     kind = f"maximum of {math.prod(operand.shape) // count}"
     if sign > 0 and operand.name == "abs" and operand.inputs[0].is_real:
         return Atom(kind, operand.inputs, lambda tape, x: tape.peak([x, -x], axes), count)
+    if sign > 0 and operand.name == "select_n" and not operand.inputs[0].varies:
+        (mask, *cases), size = operand.inputs, operand.moving[0]
+        if len(operand.moving) == 1 and size.name == "abs" and size.inputs[0].is_real:
+
+            def masked(tape: Tape, x: Array) -> Array:
+                both = ([u if c is size else c.value for c in cases] for u in (x, -x))
+                return tape.peak([operand.apply(mask.value, *side) for side in both], axes)
+
+            return Atom(kind, size.inputs, masked, count)
     return Atom(kind, node.inputs, lambda tape, x: sign * tape.peak([sign * x], axes), count)
 
 

@@ -1,171 +1,302 @@
-"""Atoms for sums of the k largest entries, and for extreme eigenvalues and singular values."""
+"""The spellings that sorts and spectra share. Their lifted forms are in `sorts` and `spectra`.
 
+Every convex function of order statistics that is read is made of S(k), the sum of the k largest.
+"""
+
+import enum
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nsjax.structure.curvature import Context
-from nsjax.structure.graph import Node
+from nsjax.structure.curvature import Context, Effect
+from nsjax.structure.graph import Node, evaluate
 from nsjax.structure.tape import Atom, Tape
 
+_REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min")
+# Weights on K of n sorted entries take K n rows. With more than this they are not lifted.
+_MOST_ROWS = 2**22
 
-class _Ranked(NamedTuple):
+
+class Of(enum.Enum):
+    """What is ranked."""
+
+    ENTRIES = "entries"
+    POSITIONS = "positions"
+    EIGENVALUES = "eigenvalues"
+    SINGULAR_VALUES = "singular values"
+
+
+class Ranks(NamedTuple):
     """An array whose entries along `axis` are order statistics of `source`, times `sign`.
 
     Attributes:
         source: The array that was sorted, or the matrices whose spectrum it is.
-        of: "entries", "positions" for their indices, "eigh" or "svd".
+        of: What of the source they are.
         axis: The sorted axis.
         ranks: For each entry, how many are larger.
         total: How many there are in all.
         sign: 1 or -1.
+        maker: The sort or the decomposition.
     """
 
     source: Node
-    of: str
+    of: Of
     axis: int
     ranks: np.ndarray
     total: int
-    sign: int = 1
+    sign: int
+    maker: Node
+
+    @property
+    def side(self) -> int:
+        """1 if these are the largest few, -1 if they are the smallest few, and otherwise 0."""
+        ranks, first = np.sort(self.ranks), np.arange(len(self.ranks))
+        if np.array_equal(ranks, first):
+            return 1
+        is_bottom = np.array_equal(ranks, first + self.total - len(ranks))
+        return -1 if is_bottom and self.of is not Of.SINGULAR_VALUES else 0
 
 
-def order_statistic(node: Node, context: Context) -> Atom | None:
-    """The node as an atom, if it sums the largest or the smallest few, and may be convex."""
-    reduces = node.name in ("reduce_sum", "reduce_max", "reduce_min")
-    found = _ranked(node.inputs[0] if reduces else node) if node.is_real else None
-    if found is None or found.of == "positions" or not found.ranks.size:
+class Family(NamedTuple):
+    """How sorts, or spectra, are lifted.
+
+    Attributes:
+        kinds: What it ranks.
+        name: The name in a report of S(k), from the ranks and k.
+        rows: The rows that S(k) takes, for one k.
+        sums: From a tape, the ranks, the source, a side and some k: each S(k) of side times the
+            ranked values, along the sorted axis.
+    """
+
+    kinds: tuple[Of, ...]
+    name: Callable[[Ranks, int], str]
+    rows: Callable[[Ranks], int]
+    sums: Callable[[Tape, Ranks, Array, int, Sequence[int]], Array]
+
+
+def atom_of(family: Family, node: Node, context: Context) -> Atom | None:
+    """The node as an atom of the family, if it may be convex."""
+    if not node.is_real or not node.aval.size:
         return None
-    ranks, axes = np.sort(found.ranks), tuple(node.params["axes"]) if reduces else ()
-    if found.axis not in axes and (reduces or len(ranks) > 1):
+    return (
+        _limited(family, node, context)
+        or _summed(family, node, context)
+        or _weighted(family, node, context)
+    )
+
+
+def _summed(family: Family, node: Node, context: Context) -> Atom | None:
+    """The sum of the largest or the smallest few, or just one of them."""
+    reduces = node.name in _REDUCTIONS
+    found = _in_any_order(node.inputs[0]) if reduces else ranked(node)
+    if found is None or found.of not in family.kinds or not found.ranks.size:
         return None
-    if node.name in ("reduce_max", "reduce_min"):
+    axes = tuple(node.params["axes"]) if reduces else ()
+    if found.axis not in axes and (reduces or len(found.ranks) > 1):
+        return None
+    is_extreme = reduces and node.name != "reduce_sum"
+    if is_extreme:
         if len(axes) > 1:
             return None
-        ranks = ranks[:1] if (node.name == "reduce_max") == (found.sign > 0) else ranks[-1:]
-    count = len(ranks)
-    is_top = np.array_equal(ranks, np.arange(count))
-    if not (is_top or np.array_equal(ranks, np.arange(found.total - count, found.total))):
+        pick = np.min if (node.name == "reduce_max") == (found.sign > 0) else np.max
+        found = found._replace(ranks=pick(found.ranks, keepdims=True))
+    count, side = len(found.ranks), found.side
+    is_plain = count == found.total and found.of is not Of.SINGULAR_VALUES
+    if not side or not (is_plain or context.effects[node].favours(side * found.sign)):
         return None
-    side = 1 if is_top else -1
-    if found.of == "entries" and count == found.total:
-        return Atom("", (found.source,), _then(lambda _, x: x, node, found.sign, axes))
-    if not context.effects[node].favours(side * found.sign):
+
+    def lift(tape: Tape, source: Array) -> Array:
+        sums = family.sums(tape, found, source, side, [count])
+        return (side * found.sign * jnp.sum(sums, axes)).reshape(node.shape)
+
+    kind = "" if is_plain else family.name(found, count)
+    is_spectral = found.of is not Of.ENTRIES
+    rows = family.rows(found) if is_spectral and (count > 1) and not is_plain else 0
+    return Atom(kind, (found.source,), lift, node.aval.size * (not is_plain), is_spectral, rows)
+
+
+def _weighted(family: Family, node: Node, context: Context) -> Atom | None:
+    """Order statistics that are only ever weighted or accumulated, as differences of the S(k).
+
+    The weights are known only at run time. If they do not rise with the entries, some S(k) has a
+    negative weight, and the solve ends without a claim.
+    """
+    users = context.users.get(node, ())
+    weigh = ("cumsum", "div", "dot_general", "mul")
+    if not users or not all(x.name in weigh and x.moving == [node] for x in users):
         return None
-    if found.of == "entries":
-        kind, lift = f"sum of the {count} largest", _largest(count, found.axis, side)
-    elif count == 1 and (found.of == "eigh" or is_top):
-        kind, lift = "largest eigenvalue", _extreme(found.of, side)
-    else:
+    found, effect = ranked(node), context.effects[node]
+    if found is None or found.of not in family.kinds or not found.side or Effect.EITHER in effect:
         return None
-    lift = _then(lift, node, side * found.sign, axes)
-    return Atom(kind, (found.source,), lift, math.prod(node.shape), found.of != "entries")
+    count, side = len(found.ranks), found.side
+    rows = count * family.rows(found)
+    if rows > _MOST_ROWS or not (count == found.total or effect.favours(side * found.sign)):
+        return None
+    places = (found.ranks if side > 0 else found.total - 1 - found.ranks).astype(np.int32)
+
+    def lift(tape: Tape, source: Array) -> Array:
+        sums = family.sums(tape, found, source, side, range(1, count + 1))
+        entries = jnp.diff(sums, axis=found.axis, prepend=jnp.zeros((), sums.dtype))
+        return side * found.sign * jnp.take(entries, places, found.axis, mode="clip")
+
+    kind, is_spectral = (
+        f"weighted sum of {count} sorted {found.of.value}",
+        found.of is not Of.ENTRIES,
+    )
+    return Atom(kind, (found.source,), lift, node.aval.size // count, is_spectral, rows)
 
 
-def _then(
-    lift: Callable[..., Array], node: Node, sign: int, axes: tuple[int, ...]
-) -> Callable[..., Array]:
-    return lambda tape, x: (sign * jnp.sum(lift(tape, x), axes)).reshape(node.shape)
+def _limited(family: Family, node: Node, context: Context) -> Atom | None:
+    """Constraints like `eigvalsh(M) - c`, with one c for all. Only the extreme one is kept."""
+    if not context.is_constraint(node):
+        return None
+    inner, others, sign = node, [], 1
+    while inner.name in ("add", "convert_element_type", "div", "mul", "neg", "sub"):
+        wide = [x for x in inner.inputs if not _is_uniform(x)]
+        if len(wide) != 1 or wide[0].shape != node.shape or inner.rounds:
+            return None
+        rest, is_second = [x for x in inner.inputs if x not in wide], inner.inputs[0] not in wide
+        if inner.name in ("div", "mul"):
+            if len(inner.moving) > 1 or (inner.name == "div" and is_second):
+                return None
+            sign *= -1 if (rest[0].number or 0) < 0 else 1
+        sign *= -1 if inner.name == "neg" or (inner.name == "sub" and is_second) else 1
+        inner, others = wide[0], others + rest
+    found = _in_any_order(inner)
+    if found is None or found.of not in family.kinds or len(found.ranks) < 2:
+        return None
+    side = sign * found.sign
+    is_kept = found.ranks == (0 if side > 0 else found.total - 1)
+    if not is_kept.any() or (side < 0 and found.of is Of.SINGULAR_VALUES):
+        return None
+    is_kept = np.expand_dims(is_kept, [a for a in range(len(node.shape)) if a != found.axis])
+
+    def lift(tape: Tape, source: Array, *values: Any) -> Array:
+        extreme = sign * family.sums(tape, found, source, side, [1])
+        known = {inner: jnp.broadcast_to(extreme, node.shape)} | dict(
+            zip(others, values, strict=True)
+        )
+        return jnp.where(is_kept, evaluate([node], known)[0], -jnp.inf)
+
+    count = node.aval.size // len(found.ranks)
+    return Atom(
+        family.name(found, 1), (found.source, *others), lift, count, found.of is not Of.ENTRIES
+    )
 
 
-def _largest(count: int, axis: int, side: int) -> Callable[..., Array]:
-    """The least `k * t + relu(x - t).sum()` over t is the sum of the k largest."""
-
-    def lift(tape: Tape, values: Array) -> Array:
-        values = side * values
-        if count == 1:
-            return jnp.expand_dims(tape.peak([values], (axis,)), axis)
-
-        def threshold() -> Array:
-            return jnp.take(jnp.sort(values, axis), np.array([values.shape[axis] - count]), axis)
-
-        shape = (*values.shape[:axis], 1, *values.shape[axis + 1 :])
-        level = tape.variable(shape, values.dtype, threshold)
-        return count * level + jnp.sum(tape.hinge(values - level), axis, keepdims=True)
-
-    return lift
+def _is_uniform(node: Node) -> bool:
+    if node.name in ("broadcast_in_dim", "convert_element_type"):
+        return _is_uniform(node.inputs[0])
+    return math.prod(node.shape) == 1
 
 
-def _extreme(of: str, side: int) -> Callable[..., Array]:
-    def lift(tape: Tape, matrices: Array) -> Array:
-        if jnp.iscomplexobj(matrices):  # a real matrix with the same spectrum, doubled
-            matrices = jnp.block([[matrices.real, -matrices.imag], [matrices.imag, matrices.real]])
-        if of == "svd":  # its eigenvalues are the singular values and their negatives
-            rows, columns = matrices.shape[-2:]
-            matrices = 2 * jnp.pad(
-                matrices, [(0, 0)] * (matrices.ndim - 2) + [(0, columns), (rows, 0)]
-            )
-        return tape.top_eigenvalue(side * (matrices + matrices.mT) / 2)[..., None]
-
-    return lift
+def _in_any_order(node: Node) -> Ranks | None:
+    """As `ranked`, for a use that ignores the order: `abs(eigvalsh(M))` are singular values."""
+    found = ranked(node.inputs[0]) if node.name == "abs" else None
+    if found and found.of is Of.EIGENVALUES and found.side and len(found.ranks) == found.total:
+        return found._replace(of=Of.SINGULAR_VALUES, sign=1)
+    return ranked(node)
 
 
-def _ranked(node: Node) -> _Ranked | None:
+def ranked(node: Node) -> Ranks | None:
+    """The node as order statistics, if it is a sort or a spectrum, or a part of one."""
     name = node.name
     if not node.varies or node.eqn is None:
         return None
-    if name in ("sort", "top_k", "eigh", "svd"):
+    if name in ("eigh", "svd"):
+        return _spectrum(node)
+    if name in ("sort", "top_k"):
         return _sorted(node)
     if name == "gather":
-        return _gathered(node)
+        return _gathered(node) if node.inputs[1].varies else _picked(node)
     if name not in ("neg", "rev", "slice", "concatenate"):
         return None
-    parts = [_ranked(operand) for operand in node.inputs]
+    parts = [ranked(operand) for operand in node.inputs]
     if name == "concatenate":  # as in jnp.partition
         known = [part for part in parts if part and part.axis == node.params["dimension"]]
-        if len(known) < len(parts) or len({(p.source, p.of, p.sign) for p in known}) > 1:
+        kinds = {(p.source, p.of, p.sign, p.of is Of.ENTRIES or p.maker) for p in known}
+        if len(known) < len(parts) or len(kinds) > 1:
             return None
         return known[0]._replace(ranks=np.concatenate([part.ranks for part in known]))
     (inner,) = parts
     if inner is None:
         return None
     if name == "neg":
-        return inner._replace(sign=-inner.sign)
-    others = [axis for axis in range(len(node.shape)) if axis != inner.axis]
+        return None if inner.of is Of.POSITIONS else inner._replace(sign=-inner.sign)
     if name == "rev":
-        whole = not set(others) & set(node.params["dimensions"])
-        return inner._replace(ranks=inner.ranks[::-1]) if whole else None
-    if any(node.shape[axis] != node.inputs[0].shape[axis] for axis in others):
+        is_along = tuple(node.params["dimensions"]) == (inner.axis,)
+        return inner._replace(ranks=inner.ranks[::-1]) if is_along else None
+    others = [axis for axis in range(len(node.shape)) if axis != inner.axis]
+    if not node.shape or any(node.shape[axis] != node.inputs[0].shape[axis] for axis in others):
         return None
     start, stop = (node.params[key][inner.axis] for key in ("start_indices", "limit_indices"))
     stride = (node.params["strides"] or [1] * len(node.shape))[inner.axis]
     return inner._replace(ranks=inner.ranks[start:stop:stride])
 
 
-def _sorted(node: Node) -> _Ranked | None:
-    name, source, last = node.name, node.inputs[0], len(node.shape) - 1
-    if name in ("eigh", "svd"):
-        if node.position != (name == "eigh") or node.params.get("subset_by_index"):
-            return None
-        ranks = np.arange(node.shape[-1])
-        return _Ranked(source, name, last, ranks[::-1] if name == "eigh" else ranks, len(ranks))
-    axis = node.params.get("dimension", node.params.get("axis", last)) % len(node.shape)
-    if len(node.moving) > 1 or not source.is_real or (node.position and node.is_real):
+def _spectrum(node: Node) -> Ranks | None:
+    is_eigh, ranks = node.name == "eigh", np.arange(node.shape[-1])
+    if node.position != is_eigh or not node.params.get("sort_eigenvalues", True):
         return None
+    of, ranks = (Of.EIGENVALUES, ranks[::-1]) if is_eigh else (Of.SINGULAR_VALUES, ranks)
+    return Ranks(node.inputs[0], of, len(node.shape) - 1, ranks, len(ranks), 1, node)
+
+
+def _sorted(node: Node) -> Ranks | None:
+    source, is_sort = node.inputs[0], node.name == "sort"
+    axis = node.params.get("dimension", node.params.get("axis", -1)) % len(node.shape)
+    if node.moving != [source] or not source.is_real:
+        return None
+    if is_sort and node.position:
+        payload = node.inputs[node.position]
+        if node.is_real or payload.name != "iota" or payload.params["dimension"] != axis:
+            return None
     total, ranks = source.shape[axis], np.arange(node.shape[axis])
-    found = _Ranked(source, "entries", axis, ranks[::-1] if name == "sort" else ranks, total)
+    found = Ranks(source, Of.ENTRIES, axis, ranks[::-1] if is_sort else ranks, total, 1, node)
     while found.source.name in ("neg", "rev"):
         if found.source.name == "neg":
             found = found._replace(ranks=total - 1 - found.ranks, sign=-found.sign)
         elif node.position or tuple(found.source.params["dimensions"]) != (axis,):
             break
         found = found._replace(source=found.source.inputs[0])
-    return found._replace(of="positions", sign=1) if node.position else found
+    return found._replace(of=Of.POSITIONS, sign=1) if node.position else found
 
 
-def _gathered(node: Node) -> _Ranked | None:
+def _takes_entries(gather: Node) -> bool:
+    """Whether this is `vector[index]` for a scalar or a vector of indices."""
+    values, index = gather.inputs
+    is_plain = tuple(gather.params["slice_sizes"]) == (1,) and index.aval.size == gather.aval.size
+    return is_plain and len(values.shape) == 1 and len(gather.shape) <= 1
+
+
+def _picked(node: Node) -> Ranks | None:
+    """`sort(x)[index]` for a vector, with indices that the program states."""
+    found = ranked(node.inputs[0]) if _takes_entries(node) else None
+    index = None if found is None else node.inputs[1].static
+    if found is None or index is None or np.any((index < 0) | (index >= len(found.ranks))):
+        return None
+    return found._replace(ranks=found.ranks[index.ravel()])
+
+
+def _gathered(node: Node) -> Ranks | None:
     """`x[argsort(x)[-k:]]` for a vector."""
     values, index = node.inputs
-    while index.name in ("broadcast_in_dim", "convert_element_type", "select_n"):
-        if index.name == "select_n" and index.inputs[0].name != "lt":  # wraps negative indices
-            return None
+    while index.aval.dtype.itemsize >= 4 and index.aval.dtype.kind in "iu":
+        if index.name == "select_n":  # wraps negative indices, of which there are none
+            test, kept = index.inputs[:2]
+            if test.name != "lt" or test.inputs[0] is not kept or test.inputs[1].number != 0:
+                return None
+        elif index.name not in ("broadcast_in_dim", "convert_element_type"):
+            break
         index = index.inputs[index.name == "select_n"]
-    found, sign = _ranked(index), 1
+    found, sign = ranked(index), 1
     while values.name == "neg":
         values, sign = values.inputs[0], -sign
-    if found is None or found.source is not values or node.shape != found.ranks.shape:
+    if found is None or found.of is not Of.POSITIONS or found.source is not values:
         return None
-    return found._replace(of="entries", sign=sign) if len(values.shape) == 1 else None
+    is_plain = _takes_entries(node) and node.shape == found.ranks.shape
+    return found._replace(of=Of.ENTRIES, sign=sign) if is_plain else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from nsjax.structure.atoms import lengths, maxima, piecewise, ranks
+from nsjax.structure.atoms import lengths, maxima, piecewise, segments, smooth, sorts, spectra
 from nsjax.structure.curvature import Context
 from nsjax.structure.graph import Node
 from nsjax.structure.tape import Atom
@@ -10,9 +10,15 @@ from nsjax.structure.tape import Atom
 READERS: tuple[Callable[[Node, Context], Atom | None], ...] = (
     maxima.without_kink,
     lengths.squared_norm,
-    ranks.order_statistic,
+    smooth.weighted_logarithm,
+    spectra.spectral_function,
+    sorts.order_statistic,
+    sorts.centre,
+    piecewise.interpolation,
     piecewise.piecewise,
     lengths.norm,
+    segments.segment_norm,
+    segments.segment_maximum,
     maxima.maximum,
 )
 

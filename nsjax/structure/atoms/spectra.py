@@ -1,0 +1,135 @@
+"""Atoms of eigenvalues and singular values, as semidefinite cones.
+
+The sum of the k largest eigenvalues of M is the least `k * t + trace(Z)` over t and Z, where Z and
+`Z + t I - M` are positive semidefinite (Alizadeh, 1995). The nuclear norm of X is the least half
+trace of a positive semidefinite `[[V, X], [X', W]]` (Fazel, Hindi and Boyd, 2001).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nsjax.structure.atoms import ranks
+from nsjax.structure.atoms.ranks import Of, Ranks
+from nsjax.structure.curvature import Context
+from nsjax.structure.graph import Node
+from nsjax.structure.tape import Atom, Tape
+
+
+def spectral_function(node: Node, context: Context) -> Atom | None:
+    """A convex function of eigenvalues or singular values."""
+    return ranks.atom_of(_SPECTRA, node, context)
+
+
+def decomposed(node: Node, matrices: Array) -> Array:
+    """The matrices that a node really decomposes. `eigh` reads only one of their triangles."""
+    if node.name != "eigh":
+        return matrices
+    is_read = np.tri(matrices.shape[-1], dtype=bool)
+    is_read = np.broadcast_to(is_read if node.params["lower"] else is_read.T, matrices.shape)
+    mirrored = jnp.where(is_read, matrices, jnp.conj(matrices).mT)
+    return (mirrored + jnp.conj(mirrored).mT) / 2 if jnp.iscomplexobj(matrices) else mirrored
+
+
+def _sums(tape: Tape, found: Ranks, matrices: Array, side: int, counts: Sequence[int]) -> Array:
+    matrices, copies = decomposed(found.maker, matrices), 1
+    if jnp.iscomplexobj(matrices):  # a real matrix with the same spectrum, twice over
+        matrices = jnp.block([[matrices.real, -matrices.imag], [matrices.imag, matrices.real]])
+        copies = 2
+    is_singular = found.of is Of.SINGULAR_VALUES
+
+    def total(count: int) -> Array:
+        if count == found.total and not (is_singular and count == 1):
+            return (
+                (_nuclear_norm(tape, matrices) if is_singular else _trace(matrices)) * side / copies
+            )
+        symmetric = _dilated(matrices) if is_singular else side * matrices
+        if count == 1:
+            return _largest(tape, symmetric)
+        return _ky_fan(tape, symmetric, copies * count) / copies
+
+    return jnp.stack([total(count) for count in counts], -1)
+
+
+def _largest(tape: Tape, matrices: Array) -> Array:
+    shape, dtype = matrices.shape[:-2], matrices.dtype
+    level = tape.variable(shape, dtype, lambda: jnp.linalg.eigvalsh(matrices)[..., -1])
+    tape.semidefinite(_shifted(-matrices, level))
+    return level
+
+
+def _ky_fan(tape: Tape, matrices: Array, count: int) -> Array:
+    def threshold() -> Array:
+        values = jnp.linalg.eigvalsh(matrices)
+        return (values[..., -count] + values[..., -count - 1]) / 2
+
+    def positive_part() -> Array:
+        values, vectors = jnp.linalg.eigh(_shifted(matrices, -level))
+        return (vectors * jnp.maximum(values, 0)[..., None, :]) @ vectors.mT
+
+    level = tape.variable(matrices.shape[:-2], matrices.dtype, threshold)
+    excess = _symmetric_variable(tape, matrices, matrices.shape[-1], positive_part)
+    tape.semidefinite(excess)
+    tape.semidefinite(_shifted(excess - matrices, level))
+    return count * level + _trace(excess)
+
+
+def _nuclear_norm(tape: Tape, matrices: Array) -> Array:
+    def modulus(of: Array) -> Array:
+        def value() -> Array:
+            vectors, values, _ = jnp.linalg.svd(of, full_matrices=False)
+            return (vectors * values[..., None, :]) @ vectors.mT
+
+        return _symmetric_variable(tape, of, of.shape[-2], value)
+
+    left, right = modulus(matrices), modulus(matrices.mT)
+    tape.semidefinite(jnp.block([[left, matrices], [matrices.mT, right]]))
+    return (_trace(left) + _trace(right)) / 2
+
+
+def _symmetric_variable(tape: Tape, like: Array, order: int, value: Callable[[], Array]) -> Array:
+    """Symmetric matrices, one for each in `like`, whose lower triangles are new variables."""
+    rows, columns = np.tril_indices(order)
+    places = np.zeros((order, order), np.int32)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    shape = (*like.shape[:-2], len(rows))
+    triangles = tape.variable(shape, like.dtype, lambda: value()[..., rows, columns])
+    return jnp.take(triangles, places, -1, mode="clip")
+
+
+def _dilated(matrices: Array) -> Array:
+    """Symmetric matrices whose eigenvalues are the singular values, their negatives, and zeros."""
+    rows, columns = matrices.shape[-2:]
+    corner = jnp.pad(matrices, [(0, 0)] * (matrices.ndim - 2) + [(0, columns), (rows, 0)])
+    return corner + corner.mT
+
+
+def _shifted(matrices: Array, level: Array) -> Array:
+    """`matrices + level * I`, spelled so that only the diagonal is seen to depend on the level."""
+    order, batch = matrices.shape[-1], matrices.shape[:-2]
+    column = jnp.broadcast_to(level[..., None, None], (*batch, order, 1))
+    rows = jnp.pad(column, [(0, 0)] * (len(batch) + 1) + [(0, order)]).reshape(*batch, -1)
+    return matrices + rows[..., : order**2].reshape(matrices.shape)
+
+
+def _trace(matrices: Array) -> Array:
+    return matrices.reshape(*matrices.shape[:-2], -1)[..., :: matrices.shape[-1] + 1].sum(-1)
+
+
+def _name(found: Ranks, count: int) -> str:
+    if count == 1:
+        return "largest eigenvalue"
+    return (
+        "nuclear norm" if count == found.total else f"sum of the {count} largest {found.of.value}"
+    )
+
+
+def _rows(found: Ranks) -> int:
+    *batch, rows, columns = found.source.shape
+    return math.prod(batch) * (rows + columns) ** 2
+
+
+_SPECTRA = ranks.Family((Of.EIGENVALUES, Of.SINGULAR_VALUES), _name, _rows, _sums)
