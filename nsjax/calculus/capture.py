@@ -10,6 +10,7 @@ from chex import ArrayTree
 from nsjax.calculus.operands import with_operands
 from nsjax.calculus.plain_types import with_plain_types
 from nsjax.calculus.program import Program, as_objective, trace_closed
+from nsjax.core.data import converted, is_foreign
 from nsjax.core.inputs import is_traced
 from nsjax.runtime.caching import Cache, Call
 from nsjax.runtime.placement import neutral_mesh
@@ -39,7 +40,7 @@ def capture(
     Args:
         fun: A function that returns a pytree of arrays.
         x: A pytree of arrays or `jax.ShapeDtypeStruct`, of which only the types count.
-        args: Anything.
+        args: Anything. Frames and sparse matrices are converted if `fun` fails on them.
         name: What error messages call the function.
     """
     call = Call((fun, args))
@@ -48,7 +49,15 @@ def capture(
     key = call.key, structure, *map(_type, leaves + call.operands), _settings()
     template = _traces.get(key, call.functions)
     if template is None:
-        template = _trace(call, x, name)
+        try:
+            template = _trace(call, x, name)
+        except Exception:
+            # A function that takes such data as they are, as in `frame["age"].values`, keeps them.
+            if not any(map(is_foreign, jax.tree.leaves(args))):
+                raise
+            template = None
+        if template is None:
+            return capture(fun, x, jax.tree.map(converted, args), name)
         if call.key is not None and not is_traced(template.program.consts):
             template = _on_device(template)
             _traces.put(key, call.functions, template)

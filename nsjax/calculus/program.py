@@ -13,6 +13,7 @@ from nsjax.calculus.fingerprint import fingerprint
 from nsjax.calculus.operands import without_values
 from nsjax.calculus.plain_types import communicates
 from nsjax.calculus.walker import Domain, walk
+from nsjax.core.data import foreign_cause
 
 
 class Code:
@@ -80,11 +81,6 @@ def trace_closed(fun: Callable[..., Any], examples: Sequence[Any], name: str) ->
         # Rules recognise functions such as `hypot` by their `jit`, which `disable_jit` inlines.
         with jax.disable_jit(False):
             closed, shapes = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            f"{name} passes a traced value to NumPy. Use jax.numpy in place of numpy, also for "
-            "an array that is indexed by a traced value."
-        ) from error
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} applies a Python `if`, `while`, `max` or `min` to a traced value. "
@@ -95,6 +91,20 @@ def trace_closed(fun: Callable[..., Any], examples: Sequence[Any], name: str) ->
             f"{name} needs a traced value as a Python number, as float() and the math module do. "
             "Use jax.numpy functions, and close over values that must stay concrete."
         ) from error
+    except (TypeError, ValueError) as error:
+        if kind := foreign_cause(error):
+            is_sparse = kind.startswith("scipy")
+            way = "jax.experimental.sparse.BCOO.from_scipy_sparse" if is_sparse else "numpy.asarray"
+            raise TypeError(
+                f"{name} computes with a {kind}, which JAX cannot trace. Pass it in `args`, where "
+                f"it is converted, or convert it with {way} before the function uses it."
+            ) from error
+        if isinstance(error, jax.errors.TracerArrayConversionError):
+            raise TypeError(
+                f"{name} passes a traced value to NumPy. Use jax.numpy in place of numpy, also for "
+                "an array that is indexed by a traced value."
+            ) from error
+        raise
     return closed, jax.tree.structure(shapes)
 
 

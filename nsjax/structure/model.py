@@ -17,6 +17,7 @@ from nsjax.core.layout import Layout, Shaped, layout_of
 from nsjax.core.trees import TreeLike
 from nsjax.core.variables import IDENTITY, Embedding, as_variables
 from nsjax.runtime.caching import Cache
+from nsjax.structure.known import with_known_sparsity
 
 T = TypeVar("T")
 Function = Callable[..., Any]
@@ -71,9 +72,8 @@ def kept_by_structure(read: Callable[[Model, Shaped], T]) -> Callable[[Model, Sh
 
     @functools.wraps(read)
     def kept(model: Model, like: Shaped) -> T:
-        leaves, structure = jax.tree.flatten(model)
-        widest = jax.dtypes.canonicalize_dtype(float)
-        key = structure, like.shape, like.dtype, widest, *map(jax.typeof, leaves)
+        # The code of a program holds the types of its leaves.
+        key = jax.tree.structure(model), like.shape, like.dtype, jax.enable_x64.value
         if (reading := readings.get(key, ())) is None:
             readings.put(key, (), reading := read(model, like))
         return reading
@@ -117,10 +117,12 @@ def trace_model(
             return None
         functions = [embedding.compose(function) for function in functions]
         program = capture(_stacked, layout.flat, (layout, functions, args, name), name)
-        return program if program.jaxpr.outvars[0].aval.size else None
+        has_rows = program.jaxpr.outvars[0].aval.size
+        return with_known_sparsity(program, layout.flat) if has_rows else None
 
+    objective = capture(_objective, layout.flat, (layout, embedding.compose(fun), args))
     return Model(
-        capture(_objective, layout.flat, (layout, embedding.compose(fun), args)),
+        with_known_sparsity(objective, layout.flat),
         stacked(constraints, "constraints"),
         stacked(equalities, "equalities"),
         None if bounds is None else (layout.spread(bounds[0]), layout.spread(bounds[1])),

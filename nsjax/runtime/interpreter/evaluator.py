@@ -15,6 +15,7 @@ from jax.extend.core import Literal
 
 from nsjax.runtime.calls import PLAIN_CALLS, bind, body_of
 from nsjax.runtime.interpreter import arrays, control, costs, elementwise, indexing, linalg
+from nsjax.runtime.interpreter.control import to_host
 from nsjax.runtime.interpreter.costs import Meter
 from nsjax.runtime.interpreter.table import RULES, Function
 
@@ -197,17 +198,28 @@ def function_of(eqn: Any) -> tuple[Function, float]:
     return by_xla, costs.dispatch_cost(eqn)
 
 
-to_host = control.to_host
+class Evaluator:
+    """A closed jaxpr as a function from concrete arrays to a list of NumPy's.
+
+    Nothing is traced, also inside `jit`. Only a loop that runs long is compiled.
+
+    Attributes:
+        cost: That of compiling the whole jaxpr.
+    """
+
+    def __init__(self, jaxpr: Any) -> None:
+        self._types, self.cost = jaxpr.in_avals, costs.compile_cost(jaxpr)
+        with np.errstate(all="ignore"):
+            self._block = Block(jaxpr)
+
+    def __call__(self, *inputs: Any, meter: Meter | None = None) -> list[Any]:
+        with np.errstate(all="ignore"):
+            return self._block(meter or Meter(self.cost), list(map(to_host, inputs, self._types)))
 
 
 def evaluate(jaxpr: Any, *inputs: Any) -> list[Any]:
-    """The results of a closed jaxpr for concrete inputs, as NumPy arrays.
-
-    Nothing is traced, also inside `jit`. Only a loop that runs long is compiled.
-    """
-    given = list(map(to_host, inputs, jaxpr.in_avals))
-    with np.errstate(all="ignore"):
-        return Block(jaxpr)(Meter(costs.compile_cost(jaxpr)), given)
+    """The results of a closed jaxpr that is needed only once."""
+    return Evaluator(jaxpr)(*inputs)
 
 
 def apply(eqn: Any, *operands: Any) -> list[Any]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from nsjax.runtime.interpreter import costs
-from nsjax.runtime.interpreter.evaluator import Block, to_host
+from nsjax.runtime.interpreter.evaluator import Evaluator
 
 
 class Interpreted:
@@ -17,19 +17,16 @@ class Interpreted:
     def __init__(self, traced: Any) -> None:
         self._jaxpr = (traced.lojax if traced.jaxpr.jaxpr.is_high else traced).jaxpr
         self._structure = jax.tree.structure(traced.out_info)
-        self._cost, self._waste = costs.compile_cost(self._jaxpr), 0.0
-        with np.errstate(all="ignore"):
-            self._block = Block(self._jaxpr)
+        self._evaluate, self._waste = Evaluator(self._jaxpr), 0.0
 
     @property
     def is_worth_compiling(self) -> bool:
         """Whether the calls so far have wasted as much time as compiling would take."""
-        return self._waste >= self._cost
+        return self._waste >= self._evaluate.cost
 
     def __call__(self, operands: Sequence[Any], compiles_loops: bool) -> Any:
-        meter = costs.Meter(self._cost if compiles_loops else math.inf)
-        with np.errstate(all="ignore"):
-            results = self._block(meter, list(map(to_host, operands, self._jaxpr.in_avals)))
+        meter = costs.Meter(self._evaluate.cost if compiles_loops else math.inf)
+        results = self._evaluate(*operands, meter=meter)
         # What has paid for a loop does not pay again for the whole.
         self._waste += max(meter.waste - meter.spent, 0) + costs.TRANSFER * len(results)
         results = list(map(_own, results, self._jaxpr.out_avals))
