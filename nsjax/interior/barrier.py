@@ -117,6 +117,8 @@ def _first_phase(problem: Scaled) -> Array:
 def init(problem: Scaled, z: Array, status: Array) -> Iterate:
     """Start at a point that `inside` has placed."""
     blocks, rows, mu = problem.blocks, problem.first.rows, problem.constant(_FIRST_MU)
+    if problem.least_mu is not None:
+        mu = jnp.maximum(mu, problem.least_mu)
     pairs = _centred(problem, blocks, rows, mu, problem.constant(_INSIDE))
     memory = line_search.empty_filter(jnp.sum(jnp.abs(blocks.vector("residual", pairs, rows))))
     trail, zero = first_trail(problem), 0 * mu
@@ -145,6 +147,8 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     violation = jnp.max(blocks.vector("violations", local.rows), initial=0)
 
     lowest = jnp.where(restoring, eps * violation**2, tol * errors.scale / _SOLVED) / blocks.degree
+    if problem.least_mu is not None:
+        lowest = jnp.where(restoring, lowest, problem.least_mu)
     size = jnp.where(restoring, jnp.minimum(violation, 1), 1)
     mu = _lowered(blocks, state, primal * size, dual * size, multipliers, lowest)
     unsolved = jnp.max(jnp.abs(dual)) + jnp.max(jnp.abs(primal), initial=0)

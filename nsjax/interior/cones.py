@@ -14,7 +14,7 @@ from chex import ArrayDType
 from jax import Array, lax
 
 from nsjax.core.linear import inner, norm
-from nsjax.interior.scalar_rows import Face, Frame, Pair
+from nsjax.interior.scalar_rows import WEAK, Face, Frame, Pair
 
 
 class _Turn(NamedTuple):
@@ -127,9 +127,10 @@ class Cones(abc.ABC):
     def face(self, rows: Array, multipliers: Array, guess: Array) -> Face:
         """Split `multipliers + rows` into a multiplier and a slack that complement each other."""
         matrix, left, right, on_diagonal = self._spectrum(self._split(multipliers + rows))
+        weak = WEAK * jnp.finfo(self.dtype).eps  # such an eigenvalue counts as a slack
+        left, right = (jnp.where(jnp.abs(side) < weak, -weak, side) for side in (left, right))
         norms = ((jnp.abs(left) + jnp.abs(right)) / 2).ravel()
         positive = ((jnp.maximum(left, 0) + jnp.maximum(right, 0)) / 2).ravel()
-        norms = jnp.maximum(norms, jnp.finfo(self.dtype).tiny ** 0.5)
         stiffness = positive / norms
         frame = Frame(_Turn(matrix, left), stiffness, 1 - stiffness)
         dual, slack = (jnp.maximum(sign * left * on_diagonal, 0).ravel() for sign in (1, -1))
@@ -139,6 +140,24 @@ class Cones(abc.ABC):
     def complementarity(self, face: Face, rows: Array, multipliers: Array) -> Array:
         both = self._product(self._split(rows), self._split(multipliers)).ravel()
         return self.forward(face.frame, both) / face.norms
+
+    def central_face(self, rows: Array, multipliers: Array, mu: Array) -> Face:
+        """On the central path the multiplier and the slack share the frame of their difference."""
+        matrix, left, right, _ = self._spectrum(self._split(multipliers + rows))
+
+        def split(side: Array) -> tuple[Array, Array]:
+            larger = (jnp.abs(side) + jnp.sqrt(side**2 + 4 * mu)).ravel() / 2
+            is_dual = side.ravel() > 0
+            return jnp.where(is_dual, larger, mu / larger), jnp.where(is_dual, mu / larger, larger)
+
+        dual, slack = ((a + b) / 2 for a, b in zip(split(left), split(right), strict=True))
+        norms = dual + slack
+        frame = Frame(_Turn(matrix, left), dual / norms, slack / norms)
+        return Face(frame, multipliers, rows, mu / norms, norms)
+
+    def off_centre(self, face: Face, rows: Array, multipliers: Array, mu: Array) -> Array:
+        both = self._product(self._split(rows), self._split(multipliers)) + mu * self.identity
+        return self.forward(face.frame, both.ravel()) / face.norms
 
 
 class NormCones(Cones):

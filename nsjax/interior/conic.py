@@ -92,6 +92,8 @@ class ConicState(NamedTuple):
 def _centred(problem: Scaled, blocks: Blocks, rows: Array) -> Pairs:
     is_limited = problem.plan.rows.total == problem.plan.rows.hinges  # so their size is known
     mu, least = problem.constant(1 if is_limited else _FIRST_MU), problem.constant(_FIRST_SLACK)
+    if problem.least_mu is not None:
+        mu = jnp.maximum(mu, problem.least_mu)
     return blocks.each("central", rows, mu=mu, least=least)
 
 
@@ -200,7 +202,7 @@ def _newton_step(
         return newton.solve(system, factors, force, gaps, passes, _ACCURACY)
 
     step, moved, change, ahead, behind = correctors.direction(
-        blocks, pairs, frames, primal, local, mu, solve, is_convex=shift == 0
+        blocks, pairs, frames, primal, local, mu, solve, shift == 0, problem.least_mu
     )
     first, offset = problem.first, point.offset + ahead * step
     bend, total = (

@@ -55,8 +55,12 @@ def direction(
     mu: Array,
     solve: Callable[[Array, Array], tuple[Array, Array, Array]],
     is_convex: Array,
+    least_mu: Array | None = None,
 ) -> Correction:
-    """The corrected direction. `solve` takes the most passes of refinement, and the gaps."""
+    """The corrected direction, which aims no lower than `least_mu`.
+
+    `solve` takes the most passes of refinement, and the gaps.
+    """
 
     def improve(last: _Pass) -> _Pass:
         _, _, change, ahead, behind = last.direction
@@ -71,6 +75,9 @@ def direction(
         aim = mu * jnp.maximum(ratio**3, jnp.where(is_convex, 0, _NONCONVEX_CENTRING))
         aim = jnp.where(last.count == 1, aim, last.aim)
         trust = jnp.where(is_convex, jnp.minimum(jnp.minimum(ahead, behind) / _TRUSTED, 1), 0)
+        if least_mu is not None:  # there the predictor's second-order term would be a bias
+            aim = jnp.where(last.count > 0, jnp.maximum(aim, least_mu), aim)
+            trust = jnp.where(aim > least_mu, trust, 0)
         targets = blocks.each("centring", pairs, frames, change, mu=aim, trust=trust)
         recentred = blocks.scalars.recentring(pairs[0], trial[0], last.targets[0], aim)
         targets = tree_where(recentring, (recentred, *last.targets[1:]), targets)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from chex import Numeric
 from jax import Array
 
+from nsjax.core.status import Status
 from nsjax.core.trees import tree_where
 from nsjax.interior.scaled import Errors, Scaled
 from nsjax.interior.units import Local
@@ -28,6 +29,8 @@ class Candidate(NamedTuple):
         violation: Its part for the constraints.
         scale: The scale of the objective in that test.
         noise: The rounding error of `value`.
+        residual: The gradient of the Lagrangian, as the test saw it.
+        typical: What the test compared that with.
     """
 
     z: Array
@@ -38,6 +41,8 @@ class Candidate(NamedTuple):
     violation: Array
     scale: Array
     noise: Array
+    residual: Array
+    typical: Array
 
     def slack(self, tol: Array) -> Array:
         """The error in the value that the test allows."""
@@ -80,6 +85,8 @@ def candidate(
         errors.primal,
         unit * errors.scale,
         unit * errors.credit,
+        errors.residual,
+        errors.typical,
     )
 
 
@@ -88,7 +95,8 @@ def first_iterate(problem: Scaled, z: Array, own: Any, status: Array) -> Iterate
     first, rows = problem.first, problem.plan.rows
     value = problem.units.objective * (first.value + problem.blocks.total("cost", first.rows))
     endless, zeros = problem.constant(jnp.inf), jnp.zeros_like(first.rows)
-    best = Candidate(z, zeros, zeros[: rows.scalars], value, endless, endless, 0 * value, 0 * value)
+    untested = endless, endless, 0 * value, 0 * value, jnp.zeros_like(z), jnp.ones_like(z)
+    best = Candidate(z, zeros, zeros[: rows.scalars], value, *untested)
     return Iterate(z[: problem.plan.size], value, endless, jnp.int32(1), status, best, own)
 
 
@@ -98,6 +106,8 @@ def reported(
     """The state after a step that has tested `found`."""
     x = problem.within_bounds(found.z)[: problem.plan.size]
     best = last.best.or_better(found)
+    is_certificate = status == Status.INFEASIBLE
+    best = best._replace(multipliers=jnp.where(is_certificate, found.multipliers, best.multipliers))
     return Iterate(x, found.value, found.error, last.num_evals + evals, status, best, own)
 
 

@@ -17,6 +17,8 @@ from nsjax.core.linear import inner
 _SIGNS = (1, -1)
 # Gondzio's beta_max, and one over his beta_min.
 _OUTLIER = 10
+# A row within this many units of rounding of changing sides is only weakly active.
+WEAK = 16
 
 
 class Pair(NamedTuple):
@@ -211,6 +213,34 @@ class ScalarRows:
         active = face.frame.stiffness > 0
         limit = jnp.where(active, 0, jnp.where(face.norms > 0, self.high, self.low))
         return jnp.where(active, rows, limit - multipliers)
+
+    def central_face(self, rows: Array, multipliers: Array, mu: Array) -> Face:
+        """The equations of the central path at mu, linearised near it. `margins` is their scale."""
+        width, stiffness, spread = self._factors(multipliers)
+        compliance = jnp.abs(rows * spread) + jnp.where(self.is_hinge, 2 * mu, 0)
+        is_paired = self.paired[0]
+        norms = jnp.where(is_paired, stiffness + compliance, 1)
+        stiffness = jnp.where(is_paired, stiffness / norms, self.is_live.astype(rows.dtype))
+        frame = Frame(None, stiffness, jnp.where(is_paired, compliance / norms, 1 - stiffness))
+        return Face(frame, multipliers, rows, jnp.where(is_paired, mu * width / norms, 1), norms)
+
+    def off_centre(self, face: Face, rows: Array, multipliers: Array, mu: Array) -> Array:
+        """Zero on the central path, and with the frame's coefficients as its derivatives.
+
+        There `c = mu / (high - y) - mu / (y - low)`, and this clears the denominators.
+        """
+        _, product, spread = self._factors(multipliers)
+        otherwise = jnp.where(
+            self.is_live, rows, jnp.where(self.is_live, 0, self.low) - multipliers
+        )
+        return jnp.where(self.paired[0], (rows * product + mu * spread) / face.norms, otherwise)
+
+    def _factors(self, multipliers: Array) -> tuple[Array, Array, Array]:
+        """The sum, the product and the difference of the distances to the limits of a hinge."""
+        below = multipliers - jnp.where(jnp.isfinite(self.low), self.low, 0)
+        above = jnp.where(self.is_hinge, self.high, 0) - multipliers
+        sums, differences = (jnp.where(self.is_hinge, above + s * below, 1) for s in _SIGNS)
+        return sums, below * jnp.where(self.is_hinge, above, 1), differences
 
     def _sides(self, pair: Pair) -> Any:
         return zip(self.paired, pair.slack, pair.dual, strict=True)

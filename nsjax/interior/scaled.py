@@ -11,7 +11,7 @@ from chex import Numeric
 from jax import Array
 
 from nsjax.core.linear import inner
-from nsjax.interior.blocks import Blocks
+from nsjax.interior.blocks import Blocks, joined
 from nsjax.interior.plan import Plan
 from nsjax.interior.units import Local, Units, conic_units, local_units
 from nsjax.linear.indexing import fetch
@@ -41,6 +41,8 @@ class Errors(NamedTuple):
         scale: The scale of the objective.
         noise: The rounding error of each row.
         credit: That of the objective, as far as it is allowed for.
+        residual: The gradient of the Lagrangian.
+        typical: What each entry of that is compared with.
     """
 
     gap: Array
@@ -49,6 +51,8 @@ class Errors(NamedTuple):
     scale: Array
     noise: Array
     credit: Array
+    residual: Array
+    typical: Array
 
     @property
     def worst(self) -> Array:
@@ -97,6 +101,7 @@ class Scaled:
         first: The derivatives at the start, of which those that are constant serve everywhere.
         plan: The structure.
         eps: The machine epsilon of the coarsest of the user's variables.
+        smoothing: The barrier parameter at which to stop, in the problem's own units, or None.
     """
 
     lifted: Lifted
@@ -106,6 +111,12 @@ class Scaled:
     first: Local
     plan: Plan = dataclasses.field(metadata={"static": True})
     eps: float = dataclasses.field(metadata={"static": True})
+    smoothing: Array | None = None
+
+    @property
+    def least_mu(self) -> Array | None:
+        """`smoothing` in these units."""
+        return None if self.smoothing is None else self.smoothing / self.units.objective
 
     @property
     def blocks(self) -> Blocks:
@@ -169,6 +180,8 @@ class Scaled:
 
         credit = jnp.minimum(inner(weights, noise) + _NOISE * eps * value, eps**0.5 * usual)
         gap = (blocks.total("duality_gap", local.rows, multipliers) - credit) / scale
+        if (mu := self.least_mu) is not None:
+            gap = self._off_centre(local.rows, multipliers, noise, mu)
         excess = blocks.vector("violations", local.rows) - jnp.minimum(noise, eps**0.5)
         primal = jnp.max(excess * jnp.maximum(units.rows, 1), initial=0)
 
@@ -190,7 +203,23 @@ class Scaled:
             (jnp.abs(residual) - _NOISE * unresolved) / typical, initial=0
         )
         dual = jnp.where(units.rounding <= LARGEST_DOUBT, dual, jnp.maximum(dual, units.rounding))
-        return Errors(jnp.maximum(gap, 0), primal, dual, scale, noise, credit)
+        return Errors(jnp.maximum(gap, 0), primal, dual, scale, noise, credit, residual, typical)
+
+    def _off_centre(self, rows: Array, multipliers: Array, noise: Array, mu: Array) -> Array:
+        """The largest relative distance from the central path at mu, less its rounding error."""
+        faces = self.blocks.each("central_face", rows, multipliers, mu=mu)
+        gaps = self.blocks.vector("off_centre", faces, rows, multipliers, mu=mu)
+        stiffness, compliance = (joined(face.frame[i] for face in faces) for i in (1, 2))
+        limits = jnp.pad(
+            jnp.where(jnp.isfinite(self.low), self.low, 0), (0, len(rows) - len(self.low))
+        )
+        sizes = stiffness * (1 + jnp.abs(rows)) + compliance * (
+            jnp.abs(multipliers) + jnp.abs(limits)
+        )
+        if self.plan.rows.groups:  # whose frames mix the rows
+            noise, sizes = jnp.max(noise), jnp.max(sizes + jnp.abs(multipliers))
+        excess = jnp.abs(gaps) - stiffness * noise - _NOISE**2 * self.eps * sizes
+        return jnp.max(excess / jnp.minimum(joined(face.margins for face in faces), 1), initial=0)
 
 
 def _present(rows: Array) -> Array:
