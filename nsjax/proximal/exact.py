@@ -11,28 +11,20 @@ import numpy as np
 from jax import Array, lax
 
 from nsjax.calculus.program import trace_objective
-from nsjax.core.driver import map_points, run
+from nsjax.calculus.tangents.survey import names_in
+from nsjax.core.driver import Controls, map_points, run
+from nsjax.core.matrix_functions import change_values, decompose
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
+from nsjax.proximal import checks
 from nsjax.proximal.coordinates import solve_coordinates
 from nsjax.proximal.problem import Options, Proximal
-from nsjax.proximal.spectral import of_singular_values
 from nsjax.splitting import direct
-from nsjax.splitting.spectral import change_values, decompose
-from nsjax.splitting.terms import Sum, Term, read_sum
-from nsjax.structure.blocks import blocks_of
+from nsjax.structure.blocks import of_singular_values, partition_of
+from nsjax.structure.sums import Sum, Term, read_sum
 
-
-class Route(NamedTuple):
-    """A way to the solution.
-
-    Attributes:
-        solve: Gives it with a differentiable `x`, but with no `value` yet.
-        is_finite: Whether its success already shows that f is finite there.
-    """
-
-    solve: Callable[[], Solution]
-    is_finite: bool = False
+# A way to the solution. It has a differentiable `x`, and a value that is finite if f is.
+Route = Callable[[], Solution]
 
 
 def exact_route(problem: Proximal, options: Options, links: tuple[Term, ...] = ()) -> Route | None:
@@ -45,22 +37,34 @@ def exact_route(problem: Proximal, options: Options, links: tuple[Term, ...] = (
     if links or (terms and any(map(_couples, terms.terms))):
         return None
     is_plain = problem.stiffness.ndim == 0 and problem.bounds is None
-    if is_plain and (route := _spectral_route(problem, options)):
+    has_spectrum = "svd" in names_in(problem.fun.jaxpr)
+    if is_plain and has_spectrum and (route := _spectral_route(problem, options)):
         return route
-    labels, is_radial = blocks_of(problem.fun, len(problem.centre))
-    if labels.max() + 1 == len(labels):
-        return Route(functools.partial(solve_coordinates, problem, options))
-    if is_radial and is_plain:
-        return Route(functools.partial(_radial, problem, options, labels))
+    if (blocks := partition_of(problem.fun, problem.centre)) is None:
+        return None
+    if blocks.labels.max() + 1 == len(blocks.labels):
+        return functools.partial(_by_coordinates, problem, options)
+    if blocks.is_radial and is_plain:
+        return functools.partial(_radial, problem, options, blocks.labels)
     return None
 
 
 def _couples(term: Term) -> bool:
     """Whether the term is seen to join variables in a way that no block structure undoes."""
-    pattern = term.pattern
-    if pattern is None or pattern.second is None:
+    picks = term.picks
+    if picks is None or picks.second is None:
         return False
-    return not np.array_equal(pattern.first, pattern.second)
+    return not np.array_equal(picks.first, picks.second)
+
+
+def _by_coordinates(problem: Proximal, options: Options) -> Solution:
+    """The searches use the slopes of the user's own function, which leaves its value to check."""
+    solution = solve_coordinates(problem, options)
+    if not options.is_checked:
+        return solution
+    return dataclasses.replace(
+        solution, value=lax.stop_gradient(problem.fun)(lax.stop_gradient(solution.x))
+    )
 
 
 class _Finished(NamedTuple):
@@ -91,23 +95,30 @@ def _direct_route(
         kept = x * (problem.stiffness / stiffness) if squares else x
         steps, slopes, parts = map(options.split, (1 / stiffness, slope, kept))
         centres = [a - step * pull for a, step, pull in zip(parts, steps, slopes, strict=True)]
-        segments, witnesses = direct.prox(kinks, order, centres, steps)
-        y = problem.project(jnp.concatenate(segments))
-        total = sum(map(jnp.sum, witnesses), objective.smooth(x))
-        status = first_status(
-            (~jnp.isfinite(total), Status.NON_FINITE),
-            (jnp.any(stiffness < 0) & (problem.bounds is None), Status.UNBOUNDED),
-            (~(direct.is_exact(kinks, order) & jnp.all(stiffness > 0)), Status.ROUNDING),
-            (True, Status.SUCCESS),
+        y = problem.project(
+            jnp.concatenate(direct.prox(kinks, order, centres, steps, problem.bounds))
         )
         zero, frozen = jnp.zeros((), x.dtype), lax.stop_gradient(y)
-        value = lax.stop_gradient(problem).objective(frozen) if options.controls.watched else zero
+        value, is_lowest = jnp.sum(frozen), jnp.bool_(True)
+        if options.is_checked:
+            value, is_lowest = checks.lowest(*lax.stop_gradient((problem, links)), frozen, options)
+        status = first_status(
+            (jnp.any(stiffness < 0) & (problem.bounds is None), Status.UNBOUNDED),
+            (~jnp.isfinite(value), Status.NON_FINITE),
+            (
+                ~(direct.is_exact(kinks, order) & jnp.all(stiffness > 0) & is_lowest),
+                Status.ROUNDING,
+            ),
+            (True, Status.SUCCESS),
+        )
         state = _Finished(frozen, value, zero, jnp.int32(1), status)
         if options.controls.watched:
             return dataclasses.replace(run(lambda s: s, state, options.controls, 0)[0], x=y)
-        return Solution(y, zero, status == Status.SUCCESS, status, jnp.int32(0), jnp.int32(1), zero)
+        return Solution(
+            y, value, status == Status.SUCCESS, status, jnp.int32(0), jnp.int32(1), zero
+        )
 
-    return Route(solve, is_finite=True)
+    return solve
 
 
 def _radial(problem: Proximal, options: Options, labels: np.ndarray) -> Solution:
@@ -131,35 +142,33 @@ def _radial(problem: Proximal, options: Options, labels: np.ndarray) -> Solution
     def expand(lengths: Array) -> Array:
         return lengths[..., labels] * jnp.broadcast_to(direction, (*lengths.shape[:-1], len(x)))
 
-    return map_points(expand, solve_coordinates(reduced, options))
+    found = solve_coordinates(reduced, options)
+    return checks.reduction(problem, map_points(expand, found), reduced.fun, found.x, options)
 
 
 def _spectral_route(problem: Proximal, options: Options) -> Route | None:
     """By von Neumann's trace inequality the singular vectors are those of the centre."""
-    shape = options.shapes[0] if len(options.shapes) == 1 else ()
-    reduced = of_singular_values(problem.fun, shape, problem.centre.dtype)
-    if reduced is None:
+    if (reading := of_singular_values(problem.fun, problem.centre)) is None:
         return None
-    matrix, flat = problem.centre.reshape(shape), options._replace(shapes=())
+    places, fun = reading
+    matrix, flat = places.matrix(problem.centre), options._replace(shapes=())
     spectrum = decompose(matrix, is_hermitian=False)
-    fun = trace_objective(reduced, spectrum.values)
 
-    def inner_route(values: Array) -> Route | None:
-        return exact_route(Proximal(fun, values, problem.stiffness), flat)
+    def inner_route(values: Array, options: Options) -> Route | None:
+        return exact_route(Proximal(fun, values, problem.stiffness), options)
 
-    if (inner := inner_route(lax.stop_gradient(spectrum.values))) is None:
+    if (inner := inner_route(lax.stop_gradient(spectrum.values), flat)) is None:
         return None
 
     def solve() -> Solution:
-        found = lax.stop_gradient(inner.solve())
+        found = lax.stop_gradient(inner())
         # Weights that favour the smaller singular values are not convex, and would reorder them.
         slack = jnp.finfo(matrix.dtype).eps ** 0.5 * spectrum.values[0]
         ordered = jnp.all(jnp.diff(found.x) <= slack)
-        status = jnp.where(found.success & ~ordered, jnp.int32(Status.ROUNDING), found.status)
-        found = map_points(lambda s: spectrum.with_values(s).reshape(*s.shape[:-1], -1), found)
-        y = change_values(matrix, spectrum, lambda s: (inner_route(s) or inner).solve().x, False)
-        return dataclasses.replace(
-            found, x=y.ravel(), status=status, success=found.success & ordered
-        )
+        values, quiet = found.x, flat._replace(is_checked=False, controls=Controls())
+        found = map_points(lambda s: places.flat(spectrum.with_values(s)), found)
+        y = change_values(matrix, spectrum, lambda s: (inner_route(s, quiet) or inner)().x, False)
+        found = checks.doubted(dataclasses.replace(found, x=places.flat(y)), ~ordered)
+        return checks.reduction(problem, found, fun, values, options)
 
-    return Route(solve)
+    return solve

@@ -73,25 +73,28 @@ def multiplier_route(
     problem: Proximal, limit: Program, is_equality: Array, options: Options
 ) -> Route | None:
     """The route, if the constraints touch different blocks and the Lagrangian has an exact one."""
-    if len(is_equality) > 1 and not are_apart(problem.fun, limit, len(problem.centre)):
+    if len(is_equality) > 1 and not are_apart(problem.fun, limit, problem.centre):
         return None
-    task, quiet = _Task(problem, limit, is_equality), options._replace(controls=Controls())
+    task = _Task(problem, limit, is_equality)
+    quiet = options._replace(controls=Controls(), is_checked=False)
     zeros = jnp.zeros(len(is_equality), problem.centre.dtype)
     if _relaxed_route(quiet, task, zeros) is None:
         return None
 
-    def relaxed(task: _Task, multipliers: Array) -> Solution:
-        route = _relaxed_route(quiet, task, multipliers)
+    def relaxed(task: _Task, multipliers: Array, is_checked: bool = False) -> Solution:
+        route = _relaxed_route(quiet._replace(is_checked=is_checked), task, multipliers)
         assert route is not None
-        return route.solve()
+        return route()
 
     def solve() -> Solution:
         found, multipliers = _search(relaxed, lax.stop_gradient(task), options.controls)
-        last = relaxed(task, _attach(relaxed, task, multipliers))
+        last = relaxed(task, _attach(relaxed, task, multipliers), is_checked=True)
         status = jnp.where(found.success, last.status, found.status)
-        return dataclasses.replace(found, x=last.x, status=status, success=status == Status.SUCCESS)
+        return dataclasses.replace(
+            found, x=last.x, value=last.value, status=status, success=status == Status.SUCCESS
+        )
 
-    return Route(solve)
+    return solve
 
 
 def _relaxed_route(options: Options, task: _Task, multipliers: Array) -> Route | None:

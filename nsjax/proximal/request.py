@@ -18,10 +18,10 @@ from nsjax.core.solution import Solution
 from nsjax.core.status import Status
 from nsjax.core.trees import TreeLike, ravel
 from nsjax.core.variables import Embedding, as_variables
-from nsjax.proximal.domain import with_domain
 from nsjax.proximal.problem import Options, Proximal
 from nsjax.proximal.routes import solve_exactly, solve_general, with_checks
 from nsjax.runtime.staging import staged
+from nsjax.structure.domain import with_domain
 from nsjax.structure.model import Model, trace_model
 
 # A metric may be this far from symmetric, which allows for rounding in single precision.
@@ -84,7 +84,7 @@ def solve_request(request: Request, embedding: Embedding, options: Options) -> S
 
 def _solve(request: Request, options: Options) -> Solution:
     """Outside `jit` the general route takes over from an exact one that gives up."""
-    found = _exactly(request, options)
+    found = exact_solution(request, options)
     if found is not None and (
         is_traced(found.status) or np.asarray(found.status) != Status.ROUNDING
     ):
@@ -95,7 +95,8 @@ def _solve(request: Request, options: Options) -> Solution:
 
 
 @staged
-def _exactly(request: Request, options: Options) -> Solution | None:
+def exact_solution(request: Request, options: Options) -> Solution | None:
+    """The solution by an exact route, if there is one."""
     found = solve_exactly(request.flat(), options)
     return found and map_points(ravel(request.x)[1], found)
 
@@ -110,7 +111,7 @@ def _centre_and_stiffness(request: Request) -> tuple[Array, Array]:
 def _shaped(request: Request, solution: Solution) -> Solution:
     unravel = ravel(request.x)[1]
     solution = map_points(unravel, with_checks(request.flat(), solution))
-    info = {key: value for key, value in solution.info.items() if key == "violation"}
+    info = {key: value for key, value in solution.info.items() if key in ("tol", "violation")}
     return dataclasses.replace(solution, info=info)
 
 

@@ -11,13 +11,14 @@ from nsjax.calculus.derivatives import clarke
 from nsjax.calculus.program import trace
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
+from nsjax.proximal import checks
 from nsjax.proximal.exact import exact_route
 from nsjax.proximal.multipliers import multiplier_route
 from nsjax.proximal.problem import Options, Proximal
 from nsjax.solve.pipeline import solve_model
 from nsjax.splitting import direct
-from nsjax.splitting.terms import read_parts
 from nsjax.structure.model import Model
+from nsjax.structure.sums import read_parts
 
 
 def solve_proximal(problem: Proximal, options: Options) -> Solution:
@@ -29,12 +30,14 @@ def solve_proximal(problem: Proximal, options: Options) -> Solution:
 def solve_exactly(problem: Proximal, options: Options) -> Solution | None:
     """The solution by an exact route, if there is one.
 
-    Its status is ROUNDING if the weights turn out to break the route's assumption of convexity.
+    Its status is ROUNDING if the weights turn out to break the route's assumption of convexity,
+    or if the result fails a check on the user's own functions.
     """
     x, bounds = problem.centre, problem.bounds
     parts = [(part, False) for part in read_parts(problem.constraints, x)]
-    parts += [(part, True) for part in read_parts(problem.equalities, x, are_equalities=True)]
-    for term in (part.term for part, _ in parts if part.term and direct.is_box(part.term)):
+    parts += [(part, True) for part in read_parts(problem.equalities, x, True)]
+    boxes = [part.term for part, _ in parts if part.term and direct.is_box(part.term)]
+    for term in boxes:
         lower, upper = direct.box_of(term, x)
         if bounds is not None:
             lower, upper = jnp.maximum(lower, bounds[0]), jnp.minimum(upper, bounds[1])
@@ -52,23 +55,25 @@ def solve_exactly(problem: Proximal, options: Options) -> Solution | None:
     if route is None:
         return None
 
-    solution = route.solve()
-    if options.needs_value or not route.is_finite:
+    solution = route()
+    if options.needs_value:
         solution = dataclasses.replace(solution, value=_value(boxed, solution.x, options))
     if problem.constraints is not None or problem.equalities is not None:
-        model = lax.stop_gradient(Model(problem.fun, problem.constraints, problem.equalities))
-        info = {"violation": jnp.max(model.violations(lax.stop_gradient(solution.x)))}
+        violation, is_feasible = checks.feasibility(*lax.stop_gradient((problem, solution.x)))
+        is_convex = jnp.all(jnp.array([direct.is_convex_box(term) for term in boxes], bool))
         is_empty = bounds is not None and jnp.any(bounds[0] > bounds[1])
-        status = first_status((is_empty, Status.INFEASIBLE), (True, solution.status))
-        solution = dataclasses.replace(solution, status=status, info=info)
+        status = first_status(
+            (~is_convex, Status.ROUNDING),
+            (is_empty & ~is_feasible, Status.INFEASIBLE),
+            (solution.success & ~is_feasible, Status.ROUNDING),
+            (True, solution.status),
+        )
+        solution = dataclasses.replace(solution, status=status, info={"violation": violation})
     return with_checks(problem, solution)
 
 
 def _value(problem: Proximal, y: Array, options: Options) -> Array:
-    """The objective. It is summed by segment, so that XLA need not join the user's arrays."""
-    segments = zip(*map(options.split, (y, problem.centre, problem.stiffness)), strict=True)
-    squares = sum(jnp.sum(stiffness * (new - old) ** 2) for new, old, stiffness in segments)
-    return clarke(lambda fun, y: fun(y))(problem.fun, y) + squares / 2
+    return clarke(lambda fun, y: fun(y))(problem.fun, y) + checks.distance(problem, y, options)
 
 
 def solve_general(problem: Proximal, options: Options) -> Solution:

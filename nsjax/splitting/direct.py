@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nsjax.splitting.chain import fuse
-from nsjax.splitting.forms import Ball, Hinge, Norm, Ranked, Square
-from nsjax.splitting.patterns import are_distinct
-from nsjax.splitting.terms import Term
+from nsjax.core.chain import fuse
+from nsjax.structure.atoms.lengths import Ball, Norm, Square
+from nsjax.structure.atoms.maxima import Hinge
+from nsjax.structure.atoms.sorts import Sorted
+from nsjax.structure.atoms.spectra import Spectral
+from nsjax.structure.picks import Chain, are_distinct
+from nsjax.structure.sums import Term
 
 
 class Quadratic(NamedTuple):
@@ -21,30 +24,15 @@ class Quadratic(NamedTuple):
     slope: Array
 
 
-class Result(NamedTuple):
-    """A point in segments, and for each an array, often a smaller one, that is finite if it is."""
-
-    segments: list[Array]
-    witnesses: list[Array]
-
-
-class _Chain(NamedTuple):
-    """Variables in rows, and the axis of the operand that holds their differences, times `sign`."""
-
-    variables: np.ndarray
-    axis: int
-    sign: int
-
-
 def is_diagonal(term: Term) -> bool:
     """Whether the term is a sum of squares that each take one variable."""
-    return isinstance(term.form, Square) and bool(term.pattern and term.pattern.second is None)
+    return isinstance(term.form, Square) and bool(term.picks and term.picks.second is None)
 
 
 def is_isotropic(squares: Sequence[Term], size: int) -> bool:
     """Whether diagonal squares are seen to give all variables one curvature."""
     return all(
-        term.is_uniform and term.pattern and term.pattern.is_selection and _count(term) == size
+        term.is_uniform and term.picks and term.picks.is_selection and _count(term) == size
         for term in squares
     )
 
@@ -84,7 +72,7 @@ def layers(terms: Sequence[Term]) -> list[list[int]] | None:
     for group in (hinges, others):
         if not group or not are_distinct(*(_variables(terms[i]) for i in group)):
             return None
-    if any(term.pattern and term.pattern.is_shifted for term in terms):
+    if any(term.picks and term.picks.is_shifted for term in terms):
         return None
     if all(isinstance(terms[i].form, Norm) for i in others):
         return [hinges, others]
@@ -101,22 +89,25 @@ def is_exact(terms: Sequence[Term], order: list[list[int]]) -> Array:
 
 
 def prox(
-    terms: Sequence[Term], order: list[list[int]], segments: list[Array], steps: list[Array]
-) -> Result:
+    terms: Sequence[Term],
+    order: list[list[int]],
+    segments: list[Array],
+    steps: list[Array],
+    bounds: tuple[Array, Array] | None = None,
+) -> list[Array]:
     """The proximal point of the vector that the segments make up, in the same segments.
 
     With a segment for each of the user's arrays, XLA never has to join them. Each has a step: the
-    same scalar, or a diagonal if the terms are separable.
+    same scalar, or a diagonal if the terms are separable. Such terms may also have bounds, to which
+    the result is still to be clipped.
     """
-    found = Result(segments, segments)
     for term in (terms[i] for layer in order for i in layer):
         if chain := _chain(term):
-            fused = _prox_of_chain(term, chain, jnp.concatenate(found.segments), steps[0])
+            fused = _prox_of_chain(term, chain, jnp.concatenate(segments), steps[0])
             segments = jnp.split(fused, _ends(segments)[:-1])
-            found = Result(segments, segments)
         else:
-            found = _prox_of_selection(term, found, steps)
-    return found
+            segments = _prox_of_selection(term, segments, steps, bounds)
+    return segments
 
 
 def is_chain(term: Term) -> bool:
@@ -126,13 +117,13 @@ def is_chain(term: Term) -> bool:
 
 def is_box(term: Term | None) -> bool:
     """Whether a term of constraints only bounds single variables."""
-    if term is None or not (term.pattern and term.pattern.is_selection):
+    if term is None or not (term.picks and term.picks.is_selection):
         return False
-    return isinstance(term.form, Hinge) or term.pattern.first.shape[-1] == 1
+    return isinstance(term.form, Hinge) or term.picks.first.shape[-1] == 1
 
 
 def box_of(term: Term, x: Array) -> tuple[Array, Array]:
-    """The bounds that such a term means."""
+    """The bounds that such a term means, if `is_convex_box`."""
     shift, pull_back = jax.vjp(term.operand, jnp.zeros_like(x))
     _, factor = jax.jvp(term.operand, (x,), (jnp.ones_like(x),))
     if isinstance(term.form, Ball):
@@ -154,48 +145,39 @@ def box_of(term: Term, x: Array) -> tuple[Array, Array]:
     return jnp.where(broken, np.inf, lower), jnp.where(broken, -np.inf, upper)
 
 
+def is_convex_box(term: Term) -> Array:
+    """Whether no absolute value has turned out to be bounded from below."""
+    return jnp.all(term.form.weights >= 0) if isinstance(term.form, Ball) else jnp.bool_(True)
+
+
 def _count(term: Term) -> int:
-    return term.pattern.first.size if term.pattern else 0
+    return term.picks.first.size if term.picks else 0
+
+
+def _is_of_eigenvalues(term: Term) -> bool:
+    return isinstance(term.form, Spectral) and term.form.is_hermitian
 
 
 def _is_selection(term: Term) -> bool:
-    is_spectrum = isinstance(term.form, Ranked) and term.form.of == "eigenvalues"
-    has_prox = isinstance(term.form, (Hinge, Norm, Ranked)) and not is_spectrum
-    return has_prox and bool(term.pattern and term.pattern.is_selection)
+    has_prox = isinstance(term.form, (Hinge, Norm, Sorted, Spectral))
+    return (
+        has_prox and not _is_of_eigenvalues(term) and bool(term.picks and term.picks.is_selection)
+    )
 
 
 def _is_symmetric(term: Term) -> bool:
     """Whether the term is of the eigenvalues of a multiple of X + X'."""
-    pattern = term.pattern
-    if not (isinstance(term.form, Ranked) and term.form.of == "eigenvalues" and pattern):
-        return False
-    if pattern.second is None or pattern.sign < 0 or pattern.factor is None:
-        return False
-    return np.array_equal(pattern.first, pattern.second.swapaxes(-1, -2)) and are_distinct(
-        pattern.first
-    )
+    return _is_of_eigenvalues(term) and bool(term.picks and term.picks.is_symmetric)
 
 
-def _chain(term: Term) -> _Chain | None:
-    """The variables, if the term is of their successive differences along an axis."""
-    pattern = term.pattern
-    if not isinstance(term.form, Hinge) or not pattern or pattern.second is None:
-        return None
-    if pattern.sign > 0 or pattern.factor is None:
-        return None
-    for axis in np.argsort(pattern.first.shape)[::-1].tolist():
-        first, second = (np.moveaxis(i, axis, -1) for i in (pattern.first, pattern.second))
-        for later, earlier, sign in ((first, second, 1), (second, first, -1)):
-            variables = np.concatenate([earlier[..., :1], later], -1)
-            if np.array_equal(variables[..., :-1], earlier) and are_distinct(variables):
-                return _Chain(variables, axis, sign)
-    return None
+def _chain(term: Term) -> Chain | None:
+    return term.picks.chain if term.picks and isinstance(term.form, Hinge) else None
 
 
 def _variables(term: Term) -> np.ndarray:
-    assert term.pattern is not None
+    assert term.picks is not None
     chain = _chain(term)
-    return chain.variables if chain else term.pattern.first
+    return chain.variables if chain else term.picks.first
 
 
 def _ends(segments: Sequence[Array]) -> list[int]:
@@ -204,19 +186,20 @@ def _ends(segments: Sequence[Array]) -> list[int]:
 
 def _gain(term: Term, x: Array) -> Array:
     """The factor of an operand's first variable in its first entry."""
-    assert term.pattern is not None
-    if isinstance(term.pattern.factor, int) and not _is_symmetric(term):
-        return jnp.asarray(term.pattern.factor, x.dtype)
-    unit = (jnp.arange(len(x)) == term.pattern.first.flat[0]).astype(x.dtype)
+    assert term.picks is not None
+    if isinstance(term.picks.factor, int) and not _is_symmetric(term):
+        return jnp.asarray(term.picks.factor, x.dtype)
+    unit = (jnp.arange(len(x)) == term.picks.first.flat[0]).astype(x.dtype)
     return jax.jvp(term.operand, (x,), (unit,))[1].ravel()[0]
 
 
-def _prox_of_selection(term: Term, old: Result, steps: list[Array]) -> Result:
-    assert term.pattern is not None
-    segments, factors = old.segments, None
+def _prox_of_selection(
+    term: Term, segments: list[Array], steps: list[Array], bounds: tuple[Array, Array] | None
+) -> list[Array]:
+    assert term.picks is not None
     ends, x = _ends(segments), jnp.concatenate(segments)
-    masks = np.split(np.bincount(term.pattern.first.ravel(), minlength=len(x)) > 0, ends[:-1])
-    gain, is_plain = _gain(term, x), isinstance(term.pattern.factor, int)
+    masks = np.split(np.bincount(term.picks.first.ravel(), minlength=len(x)) > 0, ends[:-1])
+    gain, is_plain = _gain(term, x), isinstance(term.picks.factor, int)
     safe = jnp.where(gain == 0, 1, gain)
 
     def operand(segments: list[Array]) -> Array:
@@ -228,9 +211,8 @@ def _prox_of_selection(term: Term, old: Result, steps: list[Array]) -> Result:
         step = jax.jvp(operand, (segments,), (steps,))[1] * gain
     if _is_symmetric(term):  # the skew part of X stays
         (moves,) = pull_back((term.form.prox(u, step) - u) / safe**2)
-        segments = list(map(jnp.add, segments, moves))
-        return Result(segments, segments)
-    if isinstance(term.form, Norm) and is_plain and not term.pattern.is_shifted:
+        return list(map(jnp.add, segments, moves))
+    if isinstance(term.form, Norm) and is_plain and not term.picks.is_shifted:
         # So written, the variables are not rearranged: only their squares and factors are.
         squares = gain * jnp.sum(operand([segment**2 for segment in segments]), -1)
         factors = gain * term.form.shrinkage(squares, step)
@@ -238,7 +220,8 @@ def _prox_of_selection(term: Term, old: Result, steps: list[Array]) -> Result:
             jnp.multiply, segments, pull_back(jnp.broadcast_to(factors[..., None], u.shape))[0]
         )
     else:
-        moved = pull_back((term.form.prox(u, step) - shift) / safe**2)[0]
+        ends_of_u = () if bounds is None else (tuple(map(term.operand, bounds)),)
+        moved = pull_back((term.form.prox(u, step, *ends_of_u) - shift) / safe**2)[0]
 
     def merge(mask: np.ndarray, new: Array, old: Array) -> Array:
         if not mask.any():
@@ -246,14 +229,10 @@ def _prox_of_selection(term: Term, old: Result, steps: list[Array]) -> Result:
         new = new if is_plain else jnp.where(gain == 0, old, new)
         return new if mask.all() else jnp.where(mask, new, old)
 
-    def witness(mask: np.ndarray, new: Array, old: Array) -> Array:
-        return old if not mask.any() else factors if factors is not None and mask.all() else new
-
-    segments = list(map(merge, masks, moved, segments))
-    return Result(segments, list(map(witness, masks, segments, old.witnesses)))
+    return list(map(merge, masks, moved, segments))
 
 
-def _prox_of_chain(term: Term, chain: _Chain, x: Array, step: Array) -> Array:
+def _prox_of_chain(term: Term, chain: Chain, x: Array, step: Array) -> Array:
     gain = chain.sign * _gain(term, x)
     safe = jnp.where(gain == 0, 1, gain)
     low, high, shift = (jnp.moveaxis(a, chain.axis, -1) for a in (*term.form, term.operand(0 * x)))
@@ -268,7 +247,7 @@ def _prox_of_chain(term: Term, chain: _Chain, x: Array, step: Array) -> Array:
     low, high = scaled(jnp.where(gain < 0, high, low)), scaled(jnp.where(gain < 0, low, high))
     is_whole = np.array_equal(chain.variables.ravel(), np.arange(len(x)))
     values = x.reshape(chain.variables.shape) if is_whole else x[chain.variables]
-    if term.pattern and term.pattern.is_shifted:
+    if term.picks and term.picks.is_shifted:
         offsets = jnp.cumulative_sum(shift / safe, axis=-1, include_initial=True)
         fused = fuse(values + offsets, low, high) - offsets
     else:

@@ -10,14 +10,19 @@ from jax import Array, lax
 from nsjax.calculus.derivatives import clarke
 from nsjax.core.driver import Controls
 from nsjax.core.layout import Shaped
+from nsjax.core.linear import wave
+from nsjax.core.precision import few_digits
 from nsjax.core.solution import Solution
-from nsjax.core.status import Status
+from nsjax.core.status import Status, first_status
 from nsjax.core.trees import coarsest_eps, ravel
-from nsjax.splitting.forms import Ranked
 from nsjax.splitting.primal_dual import PrimalDual
 from nsjax.splitting.proximal_gradient import ProximalGradient
-from nsjax.splitting.terms import outline, split
+from nsjax.splitting.saddle import range_of
+from nsjax.structure.atoms.sorts import Sorted
+from nsjax.structure.atoms.spectra import Spectral
+from nsjax.structure.audit import rounding_of
 from nsjax.structure.model import Model
+from nsjax.structure.sums import Splitting, outline, split
 
 SplittingMethod = ProximalGradient | PrimalDual
 
@@ -33,7 +38,7 @@ def has_ranked_term(model: Model, like: Shaped) -> bool:
     """Whether some term is a maximum, or weights sorted entries or a spectrum."""
     problem = outline(model, like)
     terms = () if problem is None else problem.objective.terms
-    return any(isinstance(term.form, Ranked) for term in terms)
+    return any(isinstance(term.form, Sorted | Spectral) for term in terms)
 
 
 def solve(
@@ -47,14 +52,44 @@ def solve(
     x, tol = lax.stop_gradient((x, jnp.asarray(tol, x.dtype)))
     solution = method.solve(problem, x, tol, controls)
     value = clarke(lambda objective, x: objective(x))(model.objective, solution.x)
-    status = jnp.where(jnp.isfinite(value), solution.status, jnp.int32(Status.NON_FINITE))
+    is_confirmed = _is_confirmed(*lax.stop_gradient((model, problem, solution.x)))
+    status = first_status(
+        (~jnp.isfinite(value), Status.NON_FINITE),
+        (solution.success & ~is_confirmed, Status.ROUNDING),
+        (True, solution.status),
+    )
     if model.bounds is not None:
         is_crossed = ~jnp.all(model.bounds[0] <= model.bounds[1])
         status = jnp.where(is_crossed, jnp.int32(Status.INVALID_INPUT), status)
-    info = _info(*lax.stop_gradient((model, solution.x)), dict(solution.info))
+    info = _info(*lax.stop_gradient((model, solution.x)), dict(solution.info)) | {"tol": tol}
     return dataclasses.replace(
         solution, value=value, status=status, success=status == Status.SUCCESS, info=info
     )
+
+
+def _is_confirmed(model: Model, problem: Splitting, x: Array) -> Array:
+    """Whether the user's own functions have the values that were read, at x and next to it.
+
+    The method has certified x for the terms. The neighbour tests a slope as well.
+    """
+    programs = [program for program in model[:3] if program is not None]
+    eps = max(float(jnp.finfo(x.dtype).eps), *(rounding_of(p.jaxpr) for p in programs))
+
+    def compared(x: Array) -> tuple[Array, Array]:
+        objective, limits = problem.objective, problem.limits
+        parts = jnp.stack([objective.smooth(x), *(term.value(x) for term in objective.terms)])
+        read = [jnp.sum(parts)[None], *(t.form.violations(t.operand(x)).ravel() for t in limits)]
+        own = jnp.concatenate([model.objective(x)[None], model.violations(x)])
+        return jnp.concatenate(read) - own, jnp.abs(own).at[0].set(jnp.sum(jnp.abs(parts)))
+
+    step = few_digits(eps) * jnp.max(jnp.abs(x)) * wave(len(x), x.dtype)
+    errors, sizes = lax.map(compared, jnp.stack([x, x + step]))
+    # A value may cancel to nothing, but its change over the step shows the numbers in it.
+    size = sizes[0] + jnp.abs(sizes[1] - sizes[0]) / few_digits(eps)
+    ranges = [
+        jnp.full(t.form.violations(t.operand(x)).size, range_of(t, x)) for t in problem.limits
+    ]
+    return ~jnp.any(jnp.abs(errors) > eps**0.5 * (size + jnp.concatenate([size[:1], *ranges])))
 
 
 def _info(model: Model, x: Array, multipliers: dict[str, Array]) -> dict[str, Any]:

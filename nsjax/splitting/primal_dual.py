@@ -31,14 +31,15 @@ from nsjax.core.trees import tree_where
 from nsjax.splitting import direct
 from nsjax.splitting.saddle import (
     Measures,
-    Pair,
+    PrimalAndDual,
     Saddle,
+    allowed_violation,
     lengths_of,
     moved,
     saddle_of,
 )
 from nsjax.splitting.sensitivity import FixedPoint, attach
-from nsjax.splitting.terms import Splitting, Term
+from nsjax.structure.sums import Splitting, Term
 
 _DEFAULT_STEPS = 2000
 # A step is this many iterations and one test, which costs about two more.
@@ -65,10 +66,10 @@ class _State(NamedTuple):
     bounds the smooth part's curvature. `age` counts the iterations since the last restart.
     """
 
-    pair: Pair
-    inner: Pair
-    anchor: Pair
-    steps: Pair
+    pair: PrimalAndDual
+    inner: PrimalAndDual
+    anchor: PrimalAndDual
+    steps: PrimalAndDual
     balance: Array
     lipschitz: Array
     age: Array
@@ -107,7 +108,7 @@ class PrimalDual:
         iteration = _Iteration(fixed, frozen, norms, tol)
         solution, state = run(iteration.step, iteration.init(x), controls, _DEFAULT_STEPS)
         steps = iteration.balanced(state.balance, state.lipschitz)
-        signed = Pair(steps.x, tuple(-step for step in steps.y))
+        signed = PrimalAndDual(steps.x, tuple(-step for step in steps.y))
         found = attach(
             FixedPoint(_forward, _backward), saddle, signed, state.pair, solution.success
         )
@@ -121,14 +122,14 @@ def _is_strongly_convex(problem: Splitting) -> bool:
     return bool(squares) and direct.is_isotropic(squares, size) and problem.objective.is_affine
 
 
-def _forward(saddle: Saddle, signed: Pair, pair: Pair) -> Pair:
-    gradient = Pair(saddle.gradient(pair), saddle.operands(pair.x))
+def _forward(saddle: Saddle, signed: PrimalAndDual, pair: PrimalAndDual) -> PrimalAndDual:
+    gradient = PrimalAndDual(saddle.gradient(pair), saddle.operands(pair.x))
     return jax.tree.map(lambda step, z, slope: moved(z, -step, slope), signed, pair, gradient)
 
 
-def _backward(saddle: Saddle, signed: Pair, pair: Pair) -> Pair:
+def _backward(saddle: Saddle, signed: PrimalAndDual, pair: PrimalAndDual) -> PrimalAndDual:
     y = saddle.dual_prox(pair.y, tuple(-step for step in signed.y))
-    return Pair(saddle.primal_prox(pair.x, signed.x), y)
+    return PrimalAndDual(saddle.primal_prox(pair.x, signed.x), y)
 
 
 def _largest_eigenvalue(product: Callable[[Array], Array], x: Array) -> Array:
@@ -148,7 +149,7 @@ def _curvature(smooth: Callable[[Array], Array], x: Array) -> Array:
     return _largest_eigenvalue(jax.linearize(jax.grad(smooth), x)[1], x)
 
 
-def _multipliers(saddle: Saddle, pair: Pair) -> dict[str, Any]:
+def _multipliers(saddle: Saddle, pair: PrimalAndDual) -> dict[str, Any]:
     """Those of all limits in a row, and those of the bounds."""
     first = len(saddle.terms) - saddle.num_limits
     limits = zip(saddle.terms[first:], pair.y[first:], strict=True)
@@ -171,14 +172,16 @@ class _Iteration(NamedTuple):
     norms: Array
     tol: Array
 
-    def balanced(self, balance: Array, lipschitz: Array) -> Pair:
+    def balanced(self, balance: Array, lipschitz: Array) -> PrimalAndDual:
         """The longest steps that converge, in the ratio that makes the way ahead shortest."""
-        return Pair(1 / (inner(balance, self.norms) + lipschitz), tuple(balance / self.norms))
+        return PrimalAndDual(
+            1 / (inner(balance, self.norms) + lipschitz), tuple(balance / self.norms)
+        )
 
     def init(self, x: Array) -> _State:
         saddle, zero = self.saddle, jnp.zeros((), x.dtype)
         x = saddle.project(x)
-        pair = Pair(x, jax.tree.map(jnp.zeros_like, saddle.operands(x)))
+        pair = PrimalAndDual(x, jax.tree.map(jnp.zeros_like, saddle.operands(x)))
         curvature = jnp.mean(saddle.quadratic.curvature)
         balance = _positive(curvature) / (self.norms * len(self.norms))
         convex = [term.form.is_convex for term in saddle.terms]
@@ -206,7 +209,7 @@ class _Iteration(NamedTuple):
             status,
         )
 
-    def measure(self, pair: Pair) -> tuple[Array, Measures, Measures]:
+    def measure(self, pair: PrimalAndDual) -> tuple[Array, Measures, Measures]:
         objective = self.problem.objective
         values = [term.value(pair.x) for term in objective.terms]
         pairs = zip(values, objective.terms, strict=True)
@@ -217,18 +220,24 @@ class _Iteration(NamedTuple):
             pair, self.norms, squares
         )
 
-    def advance(self, pair: Pair, steps: Pair, extrapolation: Numeric) -> Pair:
+    def advance(
+        self, pair: PrimalAndDual, steps: PrimalAndDual, extrapolation: Numeric
+    ) -> PrimalAndDual:
         x = self.saddle.primal_prox(pair.x - steps.x * self.saddle.gradient(pair), steps.x)
         ahead = self.saddle.operands(x + extrapolation * (x - pair.x))
         y = tuple(map(moved, pair.y, steps.y, ahead))
-        return Pair(x, self.saddle.dual_prox(y, steps.y))
+        return PrimalAndDual(x, self.saddle.dual_prox(y, steps.y))
 
     def accelerate(self, state: _State) -> _State:
-        def iterate(_: Array, carry: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
+        def iterate(
+            _: Array, carry: tuple[PrimalAndDual, PrimalAndDual]
+        ) -> tuple[PrimalAndDual, PrimalAndDual]:
             pair, steps = carry
             shrink = lax.rsqrt(1 + 2 * _ACCELERATION * self.saddle.quadratic.curvature * steps.x)
             longer = tuple(step / shrink for step in steps.y)
-            return self.advance(pair, Pair(steps.x, longer), shrink), Pair(steps.x * shrink, longer)
+            return self.advance(pair, PrimalAndDual(steps.x, longer), shrink), PrimalAndDual(
+                steps.x * shrink, longer
+            )
 
         pair, steps = lax.fori_loop(0, _ITERATIONS, iterate, (state.pair, state.steps))
         return state._replace(pair=pair, steps=steps)
@@ -237,7 +246,7 @@ class _Iteration(NamedTuple):
         # With a smooth part the step is averaged with 2/3 in place of 1/2.
         relaxation = 2 if self.saddle.smooth is None else 1.5
 
-        def iterate(count: Array, old: Pair) -> Pair:
+        def iterate(count: Array, old: PrimalAndDual) -> PrimalAndDual:
             pull = 1 / (state.age + count + 2).astype(state.value.dtype)
 
             def mix(old: Array, new: Array, anchor: Array) -> Array:
@@ -255,9 +264,12 @@ class _Iteration(NamedTuple):
         # Where the minimum or the multipliers are zero, half the digits of their past must do.
         largest: Measures = jax.tree.map(jnp.fmax, old.largest, scales)
         floor = jnp.finfo(value.dtype).eps ** 0.5
+        sizes: Measures = jax.tree.map(lambda scale, past: scale + floor * past, scales, largest)
+        allowed = allowed_violation(self.tol, sizes.violation) / self.tol
         gap, residual, violation = jax.tree.map(
-            lambda error, scale, past: jnp.where(error == 0, 0, error / (scale + floor * past)),
-            *(errors, scales, largest),
+            lambda error, size: jnp.where(error == 0, 0, error / size),
+            errors,
+            sizes._replace(violation=allowed),
         )
         stationarity = jnp.max(violation, initial=jnp.maximum(gap, residual**2))
         state = state._replace(
@@ -283,7 +295,7 @@ class _Iteration(NamedTuple):
             state.age >= _LONGEST_SHARE * state.num_evals.astype(error.dtype)
         )
         is_due |= (error <= _NECESSARY * state.at_restart) & (error > old.stationarity)
-        moves: Pair = jax.tree.map(jnp.subtract, pair, state.anchor)
+        moves: PrimalAndDual = jax.tree.map(jnp.subtract, pair, state.anchor)
         seen = lengths_of(moves.y) / norm(moves.x)
         balance = jnp.where(
             jnp.isfinite(seen) & (seen > 0), jnp.sqrt(seen * state.balance), state.balance

@@ -23,9 +23,9 @@ from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
 from nsjax.splitting import direct
-from nsjax.splitting.forms import Square
 from nsjax.splitting.sensitivity import FixedPoint, attach
-from nsjax.splitting.terms import Splitting, Sum, Term
+from nsjax.structure.atoms.lengths import Square
+from nsjax.structure.sums import Splitting, Sum, Term
 
 _DEFAULT_STEPS = 20_000
 # A rejected step wastes a prox. At this growth about one in twelve is rejected.
@@ -82,9 +82,7 @@ class ProximalGradient:
         solution, state = run(iteration.step, iteration.init(x), controls, _DEFAULT_STEPS)
         halves = FixedPoint(
             lambda objective, step, x: x - step * jax.grad(_loss, 1)(objective, x),
-            lambda objective, step, x: direct.prox(_kinks(objective), order, [x], [step]).segments[
-                0
-            ],
+            lambda objective, step, x: direct.prox(_kinks(objective), order, [x], [step])[0],
         )
         found = attach(halves, objective, state.step, solution.x, solution.success)
         return dataclasses.replace(solution, x=found)
@@ -136,9 +134,7 @@ class _Iteration(NamedTuple):
         momentum = (1 + jnp.sqrt(1 + 4 * state.momentum**2)) / 2
         ahead = self.extrapolate(state, (state.momentum - 1) / momentum)
         target = ahead.x - step * ahead.gradient
-        new = self.evaluate(
-            direct.prox(_kinks(self.objective), self.order, [target], [step]).segments[0]
-        )
+        new = self.evaluate(direct.prox(_kinks(self.objective), self.order, [target], [step])[0])
         move, change = new.x - ahead.x, new.gradient - ahead.gradient
 
         rounding = eps * norm(target) / step

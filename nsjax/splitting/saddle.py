@@ -18,10 +18,15 @@ from nsjax.core.linear import inner, norm, wave
 from nsjax.core.trees import ravel
 from nsjax.splitting import direct
 from nsjax.splitting.direct import Quadratic
-from nsjax.splitting.terms import Splitting, Term, in_blocks
+from nsjax.structure.sums import Splitting, Term, in_blocks
+
+# As in the other methods, a constraint of any size may be violated by this many times `tol`.
+_VIOLATION = 10
+# The rounding error of a constraint, in units of eps times the numbers that it compares.
+_ROUNDING = 16
 
 
-class Pair(NamedTuple):
+class PrimalAndDual(NamedTuple):
     """Something for the variables, and the like for the multipliers of each term."""
 
     x: Array
@@ -61,7 +66,7 @@ class Saddle:
     def operands(self, x: Array) -> tuple[Array, ...]:
         return tuple(term.operand(x) for term in self.terms)
 
-    def gradient(self, pair: Pair) -> Array:
+    def gradient(self, pair: PrimalAndDual) -> Array:
         """That of the Lagrangian in x, without g."""
         (force,) = jax.vjp(self.operands, pair.x)[1](pair.y)
         return force if self.smooth is None else force + jax.grad(self.smooth)(pair.x)
@@ -79,11 +84,13 @@ class Saddle:
     def dual_prox(self, y: tuple[Array, ...], steps: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(t.form.dual(v, step) for t, v, step in zip(self.terms, y, steps, strict=True))
 
-    def net_force(self, pair: Pair) -> Array:
+    def net_force(self, pair: PrimalAndDual) -> Array:
         """The gradient of the Lagrangian in x, which only the bounds may hold at a solution."""
         return self.gradient(pair) + self.quadratic.curvature * pair.x + self.quadratic.slope
 
-    def measure(self, pair: Pair, norms: Array, squares: Array) -> tuple[Measures, Measures]:
+    def measure(
+        self, pair: PrimalAndDual, norms: Array, squares: Array
+    ) -> tuple[Measures, Measures]:
         """The errors of a pair, and their scales. `squares` is the value of the diagonal squares.
 
         The dual value is the least of the Lagrangian over x, with the smooth part linearised. A
@@ -107,7 +114,7 @@ class Saddle:
         forces = norm(slope) + inner(norms, lengths_of(y))
         limits = range(len(self.terms) - self.num_limits, len(self.terms))
         violations = [jnp.max(self.terms[j].form.violations(operands[j])) for j in limits]
-        ranges = [_range(self.terms[j], x) for j in limits]
+        ranges = [range_of(self.terms[j], x) for j in limits]
         errors = Measures(gap, norm(loose), jnp.array(violations, x.dtype))
         return errors, Measures(size, forces, jnp.array(ranges, x.dtype))
 
@@ -123,6 +130,11 @@ def saddle_of(problem: Splitting, x: Array) -> Saddle:
     return Saddle(quadratic, problem.bounds, smooth, terms, len(problem.limits))
 
 
+def allowed_violation(tol: Array, sizes: Array) -> Array:
+    """The violation that counts as none, in limits that compare numbers of these sizes."""
+    return tol * jnp.minimum(sizes, _VIOLATION) + _ROUNDING * jnp.finfo(sizes.dtype).eps * sizes
+
+
 def lengths_of(arrays: tuple[Array, ...]) -> Array:
     """The Euclidean length of each array."""
     return jnp.stack([jnp.sqrt(_dot(array, array)) for array in arrays])
@@ -132,7 +144,7 @@ def _dot(a: ArrayTree, b: ArrayTree) -> Array:
     return jax.tree.reduce(jnp.add, jax.tree.map(lambda a, b: jnp.sum(a * b), a, b))
 
 
-def _range(limit: Term, x: Array) -> Array:
+def range_of(limit: Term, x: Array) -> Array:
     """The size of the numbers that a limit compares."""
     shift = ravel(limit.operand(jnp.zeros_like(x)))[0]
     signs = jnp.where(wave(len(x), x.dtype) > 0, x, -x)

@@ -6,7 +6,7 @@ dense product takes no more room than its result. An operation without a rule co
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from scipy import sparse
 from nsjax.calculus import primitives
 from nsjax.calculus.tangents.survey import names_in
 from nsjax.calculus.walker import bind, body_of
+from nsjax.runtime.interpreter.evaluator import evaluate
 from nsjax.structure.graph import Node
 
 _ELEMENTWISE = (
@@ -139,8 +140,9 @@ class _Reader:
         if name in _REDUCTIONS:
             return union(moving[0], node.params["axes"])
         if name in _RUNNING:
-            found = union(moving[0], [node.params["axis"]])
-            return found._replace(labels=np.expand_dims(found.labels, node.params["axis"]))
+            axis = node.params.get("axis", 0)  # `accumulate` of a vector states none
+            found = union(moving[0], [axis])
+            return found._replace(labels=np.expand_dims(found.labels, axis))
         if name in primitives.DATA_MOVEMENT:
             return self._moved(node)
         if name in _SCATTERS:
@@ -290,8 +292,10 @@ def _gathered(
     if is_plain and count and np.all((places >= 0) & (places < source.shape[:count])):
         return source[tuple(np.moveaxis(places, -1, 0))]
     mode = "clip" if fill is None else "fill"
-    source = source.astype(np.int32)
-    return np.asarray(lax.gather(source, places, axes, sizes, mode=mode, fill_value=fill))
+    gather = functools.partial(
+        lax.gather, dimension_numbers=axes, slice_sizes=sizes, mode=mode, fill_value=fill
+    )
+    return _on_host(gather, source.astype(np.int32), places)[0]
 
 
 def rearranged(node: Node, operands: list[Any], fill: int) -> np.ndarray:
@@ -321,4 +325,8 @@ def rearranged(node: Node, operands: list[Any], fill: int) -> np.ndarray:
         return _gathered(first, operands[1], axes, sizes, int(fill) if is_filled else None)
     moved = _MOVED.get(name, range(len(operands)))
     operands = [a.astype(np.int32) if i in moved else a for i, a in enumerate(operands)]
-    return np.asarray(bind(node.eqn, *operands)[node.position])
+    return _on_host(functools.partial(bind, node.eqn), *operands)[node.position]
+
+
+def _on_host(function: Callable[..., Any], *arrays: np.ndarray) -> list[np.ndarray]:
+    return evaluate(jax.make_jaxpr(function)(*arrays), *arrays)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import nsjax
 from nsjax import Status
 from nsjax.calculus.program import trace_objective
-from nsjax.structure.blocks import blocks_of
+from nsjax.structure.blocks import partition_of
 
 RNG = np.random.default_rng(0)
 W, A, B = RNG.uniform(0, 2, 6), RNG.normal(size=(9, 6)), RNG.normal(size=9)
@@ -122,8 +122,8 @@ def test_nuclear_norm():
     ],
 )
 def test_the_blocks_that_are_read(fun, labels, radial):
-    found = blocks_of(trace_objective(fun, np.zeros(4)), 4)
-    assert (found.labels.tolist(), found.radial) == (labels, radial)
+    found = partition_of(trace_objective(fun, np.zeros(4)), np.zeros(4))
+    assert (found.labels.tolist(), found.is_radial) == (labels, radial)
 
 
 def test_pytrees_metrics_and_bounds():

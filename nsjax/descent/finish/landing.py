@@ -15,7 +15,7 @@ from nsjax.descent.finish.tips import dual_norm, held_at, tips_near
 from nsjax.descent.problem import Problem
 from nsjax.descent.stopping import scale_of
 from nsjax.structure.model import Model
-from nsjax.structure.norms import Tips
+from nsjax.structure.tips import Tips
 
 # The rounding error that each variable may add to a constraint, in units of eps.
 _ROUNDING = 16

@@ -16,7 +16,7 @@ from nsjax.descent.finish.newton import Finish
 from nsjax.descent.finish.system import System
 from nsjax.descent.stopping import scale_of
 from nsjax.structure.model import Model
-from nsjax.structure.norms import Tips, norms_at
+from nsjax.structure.tips import Tips, norms_at
 
 
 def tips_near(model: Model, x: Array, radius: Array) -> tuple[Tips, ...]:

@@ -1,13 +1,16 @@
 """Atoms for Euclidean norms: roots of sums of squares, `hypot` and complex moduli."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array
 
+from nsjax.core.linear import inner
 from nsjax.structure.curvature import Context, Effect, exponent, is_square
 from nsjax.structure.graph import Node
 from nsjax.structure.tape import Atom, Tape
@@ -46,14 +49,7 @@ def norm(node: Node, context: Context) -> Atom | None:
     """
     if context.effects[node] & Effect.EITHER != Effect.RAISES:
         return None
-    found = None
-    if node.name == "hypot":
-        found = _joined(node, [_entries(x) for x in node.inputs])
-    elif node.name == "abs" and not node.inputs[0].is_real and node.is_real:
-        found = _entries(node.inputs[0])
-    elif is_root(node):
-        found = squares(node.inputs[0])
-    if found is None or not math.prod(node.shape):
+    if (found := vectors(node)) is None:
         return None
     operands, roots = found
 
@@ -61,6 +57,17 @@ def norm(node: Node, context: Context) -> Atom | None:
         return tape.norm(roots(dict(zip(operands, values, strict=True))).astype(node.aval.dtype))
 
     return Atom("Euclidean norm", operands, lift, math.prod(node.shape), curved=True)
+
+
+def vectors(node: Node) -> Squares | None:
+    """The node as the lengths of some vectors, whatever its effect."""
+    if not (node.varies and node.is_real and node.aval.size):
+        return None
+    if node.name == "hypot":
+        return _joined(node, [_entries(x) for x in node.inputs])
+    if node.name == "abs" and not node.inputs[0].is_real:
+        return _entries(node.inputs[0])
+    return squares(node.inputs[0]) if is_root(node) else None
 
 
 def _entries(node: Node) -> Squares:
@@ -166,3 +173,119 @@ def _weighted(node: Node) -> Callable[[Array, Any], Array]:
         return roots * root if node.name == "mul" else roots / root
 
     return scale
+
+
+class Norm(NamedTuple):
+    """A weighted sum of lengths.
+
+    Vectors lie along the last axis, and so do the two parts of a complex number. An array of
+    vectors may also be given as a tuple of blocks, split along that axis.
+    """
+
+    weights: Array
+
+    @property
+    def is_convex(self) -> Array:
+        return jnp.all(self.weights >= 0)
+
+    def value(self, u: Array) -> Array:
+        return jnp.sum(self.weights * lengths_of(u))
+
+    def prox(self, u: Array, step: Array) -> Array:
+        return _scaled(u, self.shrinkage(_squared(u), step))
+
+    def shrinkage(self, squares: Array, step: Array) -> Array:
+        """The factor on vectors with these squared lengths."""
+        old = _root(squares)
+        return length_ratio(positive_part(old - step * self.weights), old, self.weights == 0)
+
+    def dual(self, v: Array, step: Array) -> Array:
+        least = jnp.where(self.weights > 0, self.weights**2, 1)
+        return _scaled(v, self.weights / jnp.sqrt(jnp.maximum(_squared(v), least)))
+
+    def conjugate(self, y: Array) -> Array:
+        return jnp.zeros((), self.weights.dtype)
+
+
+class Square(NamedTuple):
+    """A weighted sum of squared lengths."""
+
+    weights: Array
+
+    @property
+    def is_convex(self) -> Array:
+        return jnp.all(self.weights >= 0)
+
+    def value(self, u: Array) -> Array:
+        return jnp.sum(self.weights * _squared(u))
+
+    def dual(self, v: Array, step: Array) -> Array:
+        return _scaled(v, 2 * self.weights / (2 * self.weights + step))
+
+    def conjugate(self, y: Array) -> Array:
+        return jnp.sum(_squared(y) / (4 * jnp.where(self.weights > 0, self.weights, 1)))
+
+
+class Ball(NamedTuple):
+    """The constraints `weights * (lengths - radii) <= 0`."""
+
+    weights: Array
+    radii: Array
+
+    @property
+    def is_convex(self) -> Array:
+        return jnp.all((self.weights > 0) & (self.radii >= 0))
+
+    def value(self, u: Array) -> Array:
+        return jnp.zeros((), self.weights.dtype)
+
+    def dual(self, v: Array, step: Array) -> Array:
+        return Norm(self.radii).prox(v, step)
+
+    def conjugate(self, y: Array) -> Array:
+        return Norm(self.radii).value(y)
+
+    def excess(self, u: Array) -> Array:
+        return self.weights * (lengths_of(u) - self.radii)
+
+    def violations(self, u: Array) -> Array:
+        return jnp.maximum(self.excess(u), 0)
+
+    def multipliers(self, y: Array) -> Array:
+        return lengths_of(y) / self.weights
+
+
+def lengths_of(vectors: Array) -> Array:
+    """Euclidean lengths, with the derivative zero at zero."""
+    if not isinstance(vectors, tuple) and vectors.shape[-1] == 1:
+        return vectors[..., 0] * sign_of(vectors[..., 0])
+    return _root(_squared(vectors))
+
+
+def _squared(vectors: ArrayTree) -> Array:
+    blocks = jax.tree.leaves(vectors)
+    return functools.reduce(jnp.add, (inner(block, block) for block in blocks))
+
+
+def _scaled(vectors: ArrayTree, factors: Array) -> Array:
+    return jax.tree.map(lambda block: block * factors[..., None], vectors)
+
+
+def _root(squares: Array) -> Array:
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def length_ratio(new: Array, old: Array, is_identity: Array) -> Array:
+    """The factor that changes a length. A zero vector that is to grow has no direction: NaN."""
+    at_zero = jnp.where(new > 0, jnp.nan, is_identity.astype(old.dtype))
+    return jnp.where(old == 0, at_zero, new / jnp.where(old == 0, 1, old))
+
+
+def sign_of(x: Array) -> Array:
+    """-1 or 1, and never 0."""
+    return jnp.where(x < 0, -jnp.ones_like(x), 1)
+
+
+def positive_part(x: Array) -> Array:
+    """`maximum(x, 0)`, with the derivative 1 at zero."""
+    return jnp.where(x < 0, 0, x)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -121,3 +122,50 @@ def branch_in_force(node: Node) -> Atom | None:
         return jnp.sum(jnp.where(places == index, rows, 0), -1)
 
     return Atom("", node.inputs, winner, 0, True)
+
+
+class Hinge(NamedTuple):
+    """Linear on each side of zero, with these slopes. An infinite one forbids that side."""
+
+    low: Array
+    high: Array
+
+    @property
+    def is_convex(self) -> Array:
+        return jnp.all(self.low <= self.high)
+
+    def value(self, u: Array) -> Array:
+        return jnp.sum(u * jnp.where(u > 0, _finite(self.high), _finite(self.low)))
+
+    def prox(self, u: Array, step: Array, ends: tuple[Array, Array] | None = None) -> Array:
+        """If u is confined between `ends`, the result is still to be clipped to them."""
+        right, left = u - step * _finite(self.high), u - step * _finite(self.low)
+        goes_right = (right >= 0) & jnp.isfinite(self.high)
+        goes_left = (left <= 0) & jnp.isfinite(self.low)
+        # A concave kink is the lesser of two lines, and offers the minimum on each.
+        advantage = right**2 - left**2
+        if ends is not None:
+            near, far = jnp.minimum(*ends), jnp.maximum(*ends)
+            for sign, point in ((-1, right), (1, left)):
+                advantage += sign * (point - jnp.clip(point, near, far)) ** 2
+        is_concave = self.low > self.high
+        goes_right = jnp.where(is_concave, advantage >= 0, goes_right)
+        return jnp.where(
+            goes_right, right, jnp.where(goes_left | is_concave | jnp.isnan(left), left, 0)
+        )
+
+    def dual(self, v: Array, step: Array) -> Array:
+        return jnp.where(v <= self.low, self.low, jnp.where(v >= self.high, self.high, v))
+
+    def conjugate(self, y: Array) -> Array:
+        return jnp.zeros((), y.dtype)
+
+    def violations(self, u: Array) -> Array:
+        return jnp.where(jnp.isinf(jnp.where(u > 0, self.high, self.low)), jnp.abs(u), 0)
+
+    def multipliers(self, y: Array) -> Array:
+        return y
+
+
+def _finite(slopes: Array) -> Array:
+    return jnp.where(jnp.isinf(slopes), 0, slopes)

@@ -3,14 +3,18 @@
 The sum of the k largest is the least `k * t + relu(x - t).sum()` over t, after Ogryczak and Tamir.
 """
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from nsjax.calculus import primitives
+from nsjax.core.chain import fuse
 from nsjax.structure.atoms import ranks
+from nsjax.structure.atoms.lengths import length_ratio, lengths_of, positive_part, sign_of
 from nsjax.structure.atoms.ranks import Of, Ranks
 from nsjax.structure.curvature import Context, is_linear
 from nsjax.structure.graph import Node, ancestors, replay
@@ -91,3 +95,50 @@ def _meets_kink(node: Node, context: Context) -> bool:
         or (user.name in ("mul", "neg") and is_linear(user) and _meets_kink(user, context))
         for user in context.users.get(node, ())
     )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sorted:
+    """The sum of the weights times some numbers in descending order along the last axis.
+
+    Attributes:
+        weights: The first belongs to the largest number.
+        of_lengths: Whether the numbers are the lengths of the operand's vectors, or its entries.
+    """
+
+    weights: Array
+    of_lengths: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def is_convex(self) -> Array:
+        falls = jnp.all(self.weights[..., 1:] <= self.weights[..., :-1])
+        return falls & jnp.all(self.weights >= 0) if self.of_lengths else falls
+
+    def value(self, u: Array) -> Array:
+        return jnp.sum(self.weights * -jnp.sort(-(lengths_of(u) if self.of_lengths else u)))
+
+    def prox(self, u: Array, step: Array) -> Array:
+        """The order is kept, by the rearrangement inequality."""
+        old = lengths_of(u) if self.of_lengths else u
+        order = jnp.argsort(-lax.stop_gradient(old), stable=False)
+        pooled = self.pool(jnp.take_along_axis(old, order, -1), step)
+        new = jnp.put_along_axis(jnp.zeros_like(old), order, pooled, -1, inplace=False)
+        if not self.of_lengths:
+            return new
+        if u.shape[-1] == 1:
+            return jnp.where(new == 0, new, sign_of(u[..., 0]) * new)[..., None]
+        is_identity = jnp.all(self.weights == 0, -1, keepdims=True)
+        return u * length_ratio(new, old, is_identity)[..., None]
+
+    def pool(self, descending: Array, step: Array) -> Array:
+        """The prox of numbers that are in order already: an isotonic regression."""
+        zero = jnp.zeros((), descending.dtype)
+        pooled = fuse(descending - step * self.weights, zero, zero + jnp.inf)
+        return positive_part(pooled) if self.of_lengths else pooled
+
+    def dual(self, v: Array, step: Array) -> Array:
+        return v - self.prox(v, jnp.ones_like(step))  # Moreau's identity for a homogeneous function
+
+    def conjugate(self, y: Array) -> Array:
+        return jnp.zeros((), self.weights.dtype)

@@ -5,15 +5,20 @@ The sum of the k largest eigenvalues of M is the least `k * t + trace(Z)` over t
 trace of a positive semidefinite `[[V, X], [X', W]]` (Fazel, Hindi and Boyd, 2001).
 """
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from nsjax.core.matrix_functions import change_values, decompose
 from nsjax.structure.atoms import ranks
 from nsjax.structure.atoms.ranks import Of, Ranks
+from nsjax.structure.atoms.sorts import Sorted
 from nsjax.structure.curvature import Context
 from nsjax.structure.graph import Node
 from nsjax.structure.tape import Atom, Tape
@@ -133,3 +138,46 @@ def _rows(found: Ranks) -> int:
 
 
 _SPECTRA = ranks.Family((Of.EIGENVALUES, Of.SINGULAR_VALUES), _name, _rows, _sums)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Spectral:
+    """The sum of the weights times the eigenvalues or the singular values, in descending order.
+
+    Attributes:
+        weights: The first belongs to the largest value.
+        is_hermitian: Whether they are eigenvalues.
+        is_complex: Whether the operand has a last axis of real and imaginary parts.
+    """
+
+    weights: Array
+    is_hermitian: bool = dataclasses.field(metadata={"static": True})
+    is_complex: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def is_convex(self) -> Array:
+        return self._of_values.is_convex
+
+    @property
+    def _of_values(self) -> Sorted:
+        return Sorted(self.weights, of_lengths=not self.is_hermitian)
+
+    def value(self, u: Array) -> Array:
+        return jnp.sum(self.weights * decompose(self._matrices(u), self.is_hermitian).values)
+
+    def prox(self, u: Array, step: Array) -> Array:
+        """The vectors are kept, by von Neumann's trace inequality."""
+        matrices, pool = self._matrices(u), functools.partial(self._of_values.pool, step=step)
+        spectrum = decompose(matrices, self.is_hermitian)
+        found = change_values(matrices, spectrum, pool, self.is_hermitian)
+        return jnp.stack([found.real, found.imag], -1) if self.is_complex else found
+
+    def dual(self, v: Array, step: Array) -> Array:
+        return v - self.prox(v, jnp.ones_like(step))  # Moreau's identity for a homogeneous function
+
+    def conjugate(self, y: Array) -> Array:
+        return jnp.zeros((), self.weights.dtype)
+
+    def _matrices(self, u: Array) -> Array:
+        return lax.complex(u[..., 0], u[..., 1]) if self.is_complex else u

@@ -17,9 +17,7 @@ from nsjax.runtime.caching import Cache
 from nsjax.structure.graph import Node, ancestors, graph_of
 from nsjax.structure.model import Model
 
-_KEEPS_INFINITY = frozenset(
-    {"add", "broadcast_in_dim", "convert_element_type", "mul", "reduce_sum"}
-)
+_KEEPS_INFINITY = frozenset({"add", "broadcast_in_dim", "convert_element_type", "reduce_sum"})
 _SIGNS = {"le": 1, "lt": 1, "ge": -1, "gt": -1}
 
 # For each code, whether its domain gives constraints, and whether it gives equalities.
@@ -92,7 +90,8 @@ class _Indicators:
 
     def _visit(self, node: Node) -> list[Node]:
         """Note a selection, and return the nodes whose infinity this one would pass on."""
-        if node.name in _KEEPS_INFINITY:
+        is_scaled = node.name == "mul" and len(node.moving) == 1
+        if node.name in _KEEPS_INFINITY or (is_scaled and all(x.number != 0 for x in node.inputs)):
             return node.moving
         if node.name != "select_n" or len(node.inputs) != 3:
             return []

@@ -1,28 +1,29 @@
 """A problem as a smooth part plus terms, each a simple form of an affine map.
 
-The lifted form gives a kink new variables and rows. Here it stays whole, since a method without a
-factorisation needs only its prox and products with its map.
+The lifted form gives a kink new variables and rows. Here it stays whole, since the exact proximal
+routes and the methods without a factorisation need only its prox and products with its map.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nsjax.calculus.program import Program, trace
 from nsjax.core.layout import Shaped
-from nsjax.runtime.caching import Cache
-from nsjax.splitting.atoms import Slot, atom_of
-from nsjax.splitting.forms import Ball, Hinge, Norm, Square
-from nsjax.splitting.patterns import Pattern, pattern_of
-from nsjax.structure.curvature import Effect, effects_of, is_linear, nonnegative_among
-from nsjax.structure.graph import Node, ancestors, graph_of
+from nsjax.structure.atoms.lengths import Ball, Norm, Square
+from nsjax.structure.atoms.maxima import Hinge
+from nsjax.structure.audit import Trial, audited
+from nsjax.structure.curvature import Context, Effect, effects_of, nonnegative_among
+from nsjax.structure.graph import Node, ancestors
 from nsjax.structure.model import Model
+from nsjax.structure.picks import AffineGraph, Picks, affine_map, linear_inputs
 from nsjax.structure.reading import read
+from nsjax.structure.slots import Slot, atom_of
 from nsjax.structure.tape import Atom
 
 # Each term is compiled apart, so a sum that a long Python loop builds is left to other methods.
@@ -30,7 +31,6 @@ _MOST_TERMS = 256
 # Vectors of up to this length do not fill a SIMD register.
 _SHORT = 4
 _RESHAPES = frozenset({"broadcast_in_dim", "convert_element_type", "reshape", "squeeze"})
-_ENTRYWISE = _RESHAPES | {"add", "div", "mul", "neg", "sub"}
 
 
 @jax.tree_util.register_dataclass
@@ -40,18 +40,24 @@ class Term:
 
     Attributes:
         operand: An affine map.
-        form: One of those in `forms`.
-        pattern: That of the map, if it has one.
+        form: A `slots.Form`.
+        picks: Those of the map, if it has any.
         is_uniform: Whether the program gives all entries one weight.
     """
 
     operand: Program
     form: Any
-    pattern: Pattern | None = dataclasses.field(metadata={"static": True})
+    picks: Picks | None = dataclasses.field(metadata={"static": True})
     is_uniform: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def value(self, x: Array) -> Array:
         return self.form.value(self.operand(x)).astype(x.dtype)
+
+    def is_as_stated(self, trial: Trial) -> bool:
+        """Whether the operand does what the picks say, and uniform weights are equal."""
+        weights = jax.tree.leaves(self.form) if self.is_uniform else []
+        is_even = all(trial.are_close(w, w.flat[0]) for w in weights if np.isfinite(w).all())
+        return is_even and (self.picks is None or trial.confirms(self.picks, self.operand))
 
 
 @jax.tree_util.register_dataclass
@@ -62,6 +68,18 @@ class Sum:
     smooth: Program
     terms: tuple[Term, ...]
     is_affine: bool = dataclasses.field(metadata={"static": True})
+
+    def agrees(self, program: Program, trial: Trial) -> bool:
+        x, smooth = trial.x, trial.run(self.smooth, trial.x)
+        parts = [
+            trial.call(type(t.form).value, t.form, trial.run(t.operand, x)) for t in self.terms
+        ]
+        if self.is_affine:
+            ends = [trial.run(self.smooth, x * k) for k in (0, 2)]
+            if not trial.adds_up(2 * smooth, ends):
+                return False
+        are_stated = all(term.is_as_stated(trial) for term in self.terms)
+        return are_stated and trial.adds_up(trial.run(program, x), [smooth, *parts])
 
 
 class Part(NamedTuple):
@@ -81,7 +99,7 @@ class Splitting(NamedTuple):
 
 def split(model: Model, like: Shaped) -> Splitting | None:
     """The model in terms, or None if some kink or constraint is not one."""
-    objective = read_sum(model.objective, like, with_where=True)
+    objective = read_sum(model.objective, like, True)
     if objective is None:
         return None
     parts = (*read_parts(model.constraints, like), *read_parts(model.equalities, like, True))
@@ -89,26 +107,17 @@ def split(model: Model, like: Shaped) -> Splitting | None:
     return Splitting(objective, limits, model.bounds) if len(limits) == len(parts) else None
 
 
-_outlines: Cache[list[Splitting | None]] = Cache(capacity=16)
-
-
 def outline(model: Model, like: Shaped) -> Splitting | None:
-    """`split` with types in place of arrays. It computes nothing, and is remembered."""
-    key = jax.tree.structure(model), like.shape, like.dtype
-    if (found := _outlines.get(key, ())) is None:
-        found = [jax.eval_shape(lambda: split(model, like))]
-        _outlines.put(key, (), found)
-    return found[0]
+    """`split` with types in place of arrays. It computes nothing."""
+    return jax.eval_shape(lambda model: split(model, like), model)
 
 
+@audited(Sum.agrees)
 def read_sum(program: Program, like: Shaped, with_where: bool = False) -> Sum | None:
     """A scalar program in terms. `with_where` admits losses that are written with `where`."""
-    variable, ((output,),) = graph_of([program], like)
-    graph = _Graph(variable, output, like)
-    effects = None
-    if with_where:
-        effects = effects_of(graph.nodes, {output: Effect.RAISES}, nonnegative_among(graph.nodes))
-    atoms, others = graph.frontier(output, effects)
+    graph = _Graph(program, like)
+    output, context = graph.output, graph.context() if with_where else None
+    atoms, others = graph.frontier(output, context)
     if len(atoms) > _MOST_TERMS or not graph.are_smooth(others):
         return None
     uniform = _uniform(output)
@@ -117,22 +126,39 @@ def read_sum(program: Program, like: Shaped, with_where: bool = False) -> Sum | 
         for (node, atom), form in zip(atoms.items(), graph.forms(output, atoms), strict=True)
     )
     smooth = trace(lambda x: graph.outer(output, x, atoms, {node: Slot() for node in atoms}), like)
-    is_curved = any(atom.curved and atom.kind == "piecewise function" for atom in atoms.values())
-    return Sum(smooth, terms, not (others or is_curved))
+    return Sum(smooth, terms, not (others or any(atom.curved for atom in atoms.values())))
 
 
 def read_parts(program: Program | None, like: Shaped, are_equalities: bool = False) -> list[Part]:
     """The arrays of which a program of constraints is put together."""
     if program is None:
         return []
-    variable, ((output,),) = graph_of([program], like)
-    graph, parts = _Graph(variable, output, like), []
-    for node in _pieces(output):
-        values, term = trace(functools.partial(graph.evaluate, node), like), None
+    return _read_parts(program, like, are_equalities) or [Part(program, None)]
+
+
+def _parts_agree(parts: list[Part], program: Program, trial: Trial) -> bool:
+    values = [trial.run(part.values, trial.x) for part in parts]
+    for (_, term), value in zip(parts, values, strict=True):
+        if term and isinstance(term.form, Ball):
+            excess = trial.call(Ball.excess, term.form, trial.run(term.operand, trial.x))
+            if not trial.are_close(
+                np.where(np.isinf(excess), np.nan, excess).ravel(), value.ravel()
+            ):
+                return False
+    whole = np.concatenate([value.ravel() for value in values])
+    are_stated = all(part.term.is_as_stated(trial) for part in parts if part.term)
+    return are_stated and trial.are_close(whole, trial.run(program, trial.x))
+
+
+@audited(_parts_agree)
+def _read_parts(program: Program, like: Shaped, are_equalities: bool) -> list[Part]:
+    graph, parts = _Graph(program, like), []
+    for node in _pieces(graph.output):
+        values, term = graph.program(node), None
         if node in graph.affine:
             high = jnp.full(node.shape, jnp.inf, like.dtype)
             form = Hinge(-high if are_equalities else jnp.zeros_like(high), high)
-            term = Term(values, form, pattern_of(values, like.size), True)
+            term = Term(values, form, graph.picks(node), True)
         elif node.varies and not are_equalities:
             term = graph.ball(node)
         parts.append(Part(values, term))
@@ -146,75 +172,54 @@ def in_blocks(term: Term, like: Shaped) -> Term:
     """
     if not isinstance(term.form, (Ball, Norm, Square)):
         return term
-    variable, ((output,),) = graph_of([term.operand], like)
-    graph = _Graph(variable, output, like)
+    graph = AffineGraph(term.operand, like)
 
-    def blocks(node: Node, x: Array, known: dict[Node, Any]) -> list[Array]:
+    def blocks(node: Node, value: Callable[[Node], Any]) -> list[Array]:
         axis = node.params.get("dimension", node.params.get("axis")) if node.eqn else None
         if node.name == "concatenate" and axis == len(node.shape) - 1:
-            return [block for part in node.inputs for block in blocks(part, x, known)]
+            return [block for part in node.inputs for block in blocks(part, value)]
         if node.name == "stack" and axis == len(node.shape) - 1:
-            return [graph.evaluate(part, x, known)[..., None] for part in node.inputs]
-        whole = jnp.asarray(graph.evaluate(node, x, known))
+            return [jnp.asarray(value(part))[..., None] for part in node.inputs]
+        whole = jnp.asarray(value(node))
         return jnp.split(whole, node.shape[-1], -1) if 1 < node.shape[-1] <= _SHORT else [whole]
 
-    return dataclasses.replace(term, operand=trace(lambda x: tuple(blocks(output, x, {})), like))
+    operand = trace(lambda x: tuple(blocks(graph.output, graph.at(x))), like)
+    return dataclasses.replace(term, operand=operand)
+
+
+def _keeps_order(node: Node) -> bool:
+    """Whether the node has the entries of its input, in their order."""
+    is_same = node.name in _RESHAPES and node.inputs[0].aval.size == node.aval.size
+    return is_same and not node.params.get("dimensions" if node.name == "reshape" else "")
 
 
 def _pieces(node: Node) -> list[Node]:
     if node.name == "concatenate" and len(node.shape) == 1:
         return [piece for operand in node.inputs for piece in _pieces(operand)]
-    is_reshape = node.name in _RESHAPES and node.inputs[0].aval.size == node.aval.size
-    keeps_type = is_reshape and node.inputs[0].aval.dtype == node.aval.dtype
-    if keeps_type and not node.params.get("dimensions" if node.name == "reshape" else ""):
+    if _keeps_order(node) and node.inputs[0].aval.dtype == node.aval.dtype:
         return _pieces(node.inputs[0])
     return [node] if node.aval.size else []
-
-
-def _linear_inputs(node: Node) -> Sequence[Node]:
-    return node.moving if node.eqn is not None and is_linear(node) else ()
 
 
 def _uniform(output: Node) -> set[Node]:
     """The nodes whose entries all have the same weight in a linear function of them."""
     uneven: set[Node] = set()
-    nodes = ancestors([output], _linear_inputs)
+    nodes = ancestors([output], linear_inputs)
     for node in reversed(nodes):
         scales = node.name in ("mul", "div") and any(x.aval.size == 1 for x in node.inputs)
         keeps = scales or node.name in _RESHAPES | {"add", "neg", "reduce_sum", "sub"}
         if node in uneven or not keeps:
-            uneven.update(x for x in _linear_inputs(node) if x.aval.size > 1)
+            uneven.update(x for x in linear_inputs(node) if x.aval.size > 1)
     return set(nodes) - uneven
 
 
-class _Graph:
-    """A program's graph, with the nodes that are affine in the variable."""
-
-    def __init__(self, variable: Node, output: Node, like: Shaped) -> None:
-        self.variable, self.like, self.nodes = variable, like, ancestors([output])
-        self.affine = {variable}
-        for node in self.nodes:
-            if node.name in ("gather", "dynamic_slice") and node.varies:
-                with jax.ensure_compile_time_eval():  # known indices stay known
-                    _ = [index.value for index in node.inputs[1:] if not index.varies]
-        for node in self.nodes:
-            if not node.varies:
-                _ = node.value  # computed here, so that no solver's loop repeats it
-            elif _linear_inputs(node) and all(x in self.affine for x in node.moving):
-                self.affine.add(node)
-
-    def evaluate(self, node: Node, x: Array, known: dict[Node, Any] | None = None) -> Any:
-        """The node's value at x. `known` gathers the values on the way."""
-        known = {} if known is None else known
-        known[self.variable] = x
-        for needed in ancestors([node], lambda n: n.inputs if n.varies and n not in known else ()):
-            if needed not in known:
-                operands = (known[operand] for operand in needed.inputs)
-                known[needed] = needed.apply(*operands) if needed.varies else needed.value
-        return known[node]
+class _Graph(AffineGraph):
+    def context(self) -> Context:
+        nonnegative = nonnegative_among(self.nodes)
+        return Context(effects_of(self.nodes, {self.output: Effect.RAISES}, nonnegative))
 
     def frontier(
-        self, output: Node, effects: Mapping[Node, Effect] | None
+        self, output: Node, context: Context | None
     ) -> tuple[dict[Node, Atom], list[Node]]:
         """The last nodes in which the output is linear: atoms of affine maps, and the rest."""
         atoms: dict[Node, Atom] = {}
@@ -223,13 +228,13 @@ class _Graph:
         def visit(node: Node) -> Sequence[Node]:
             if not node.varies or node in self.affine:
                 return ()
-            atom = atom_of(node, effects)  # a piecewise function may end in a linear node
+            atom = atom_of(node, context)  # a piecewise function may end in a linear node
             if atom and all(x in self.affine or not x.varies for x in atom.operands):
                 atoms[node] = atom
                 return ()
-            if not _linear_inputs(node):
+            if not linear_inputs(node):
                 others.append(node)
-            return _linear_inputs(node)
+            return linear_inputs(node)
 
         nodes = ancestors([output], visit)
         return {node: atoms[node] for node in nodes if node in atoms}, others
@@ -240,9 +245,9 @@ class _Graph:
             return True
 
         def total(x: Array) -> Array:
-            known: dict[Node, Any] = {}
-            sums = [jnp.sum(self.evaluate(n, x, known)).real.astype(x.dtype) for n in nodes]
-            return jnp.stack(sums).sum()
+            return jnp.stack(
+                [jnp.sum(v).real.astype(x.dtype) for v in map(self.at(x), nodes)]
+            ).sum()
 
         reading = read([trace(total, self.like)], [Effect.RAISES], self.like)
         return not reading.leftovers and not any(atom.kind for atom in reading.atoms.values())
@@ -251,63 +256,61 @@ class _Graph:
         self, output: Node, x: Array, atoms: Mapping[Node, Atom], slots: Mapping[Node, Slot]
     ) -> Array:
         """The output with each atom's stand-in. An atom that is also used inside another stays."""
-        plain: dict[Node, Any] = {}
+        plain = self.at(x)
         values: dict[Node, Any] = {}
-        for node in ancestors([output], lambda n: () if n in atoms else _linear_inputs(n)):
+        for node in ancestors([output], lambda n: () if n in atoms else linear_inputs(n)):
             if node in atoms:
-                operands = (self.evaluate(n, x, plain) for n in atoms[node].operands)
+                operands = map(plain, atoms[node].operands)
                 values[node] = atoms[node].lift(slots[node], *operands).astype(node.aval.dtype)
-            elif node in self.affine or not _linear_inputs(node):
-                values[node] = self.evaluate(node, x, plain)
+            elif node in self.affine or not linear_inputs(node):
+                values[node] = plain(node)
             else:
                 values[node] = node.apply(
-                    *(values[n] if n.varies else n.value for n in node.inputs)
+                    *(values[n] if n.varies else plain(n) for n in node.inputs)
                 )
         return jnp.asarray(values[output])
 
     def forms(self, output: Node, atoms: Mapping[Node, Atom]) -> list[Any]:
         """Each atom's form. Its weights are the derivatives of the output's sum in its stand-in."""
         origin, slots = jnp.zeros(self.like.shape, self.like.dtype), {n: Slot() for n in atoms}
-        self.outer(output, origin, atoms, slots)
+        jax.eval_shape(lambda: self.outer(output, origin, atoms, slots))
 
         def total(stand_ins: list[Array]) -> Array:
             filled = {node: Slot(stand_in=s) for node, s in zip(atoms, stand_ins, strict=True)}
             return jnp.sum(self.outer(output, origin, atoms, filled))
 
-        weights = jax.grad(total)([slot.stand_in for slot in slots.values()])
-        pairs = zip(slots.values(), weights, strict=True)
+        zeros = [jnp.zeros(slot.stand_in.shape, slot.stand_in.dtype) for slot in slots.values()]
+        pairs = zip(slots.values(), jax.grad(total)(zeros) if zeros else [], strict=True)
         return [slot.form(weight.astype(self.like.dtype)) for slot, weight in pairs]
 
-    def term(self, atom: Atom, form: Any, is_uniform: bool) -> Term:
+    def term(self, atom: Atom, form: Any, is_uniform: bool, as_vectors: bool = False) -> Term:
         def operand(x: Array) -> Array:
-            known: dict[Node, Any] = {}
-            atom.lift(slot := Slot(), *(self.evaluate(n, x, known) for n in atom.operands))
-            return slot.operand.astype(x.dtype)
+            atom.lift(slot := Slot(), *map(self.at(x), atom.operands))
+            return (slot.operand[..., None] if as_vectors else slot.operand).astype(x.dtype)
 
-        program = _pruned(operand, self.like)
-        return Term(program, form, pattern_of(program, self.like.size), is_uniform)
+        program, picks = affine_map(operand, self.like)
+        # A sort has weights of its own, and so may a kink away from zero.
+        is_at_zero = isinstance(form, Hinge) and picks is not None and not picks.is_shifted
+        is_plain = is_at_zero or isinstance(form, Square)
+        return Term(program, form, picks, is_uniform and is_plain)
 
     def ball(self, output: Node) -> Term | None:
-        """The constraints as a term, if each bounds one length or absolute value by a constant."""
+        """The constraints as a term, if each bounds one length or absolute value from above."""
         node = output
-        while node.name in _ENTRYWISE and len(_linear_inputs(node)) == 1:
+        while len(linear_inputs(node)) == 1 and (
+            _keeps_order(node) or node.name in ("add", "div", "mul", "neg", "sub")
+        ):
             (node,) = node.moving
         atoms, _ = self.frontier(output, None)
-        if node not in atoms or node.aval.size != output.aval.size or node.name in ("max", "min"):
+        if node not in atoms or node.aval.size != output.aval.size:
             return None
         (form,) = self.forms(output, atoms)
-        if not (isinstance(form, Norm) or node.name == "abs"):
+        is_length = isinstance(form, Norm) or node.name == "abs"
+        if not is_length or Effect.LOWERS in self.context().effects[node]:
             return None
         origin = jnp.zeros(self.like.shape, self.like.dtype)
         offsets = self.outer(output, origin, atoms, {node: Slot()}).reshape(node.shape)
-        term = self.term(atoms[node], Ball(form[-1], -offsets / form[-1]), False)
-        if isinstance(form, Norm):
-            return term
-        vectors = trace(lambda x: term.operand(x)[..., None], self.like)
-        return Term(vectors, term.form, pattern_of(vectors, self.like.size))
-
-
-def _pruned(function: Callable[[Array], Array], like: Shaped) -> Program:
-    """The function's program without the operations that its result does not need."""
-    variable, ((output,),) = graph_of([trace(function, like)], like)
-    return trace(functools.partial(_Graph(variable, output, like).evaluate, output), like)
+        weights = form[-1]
+        radii = -offsets / jnp.where(weights == 0, 1, weights)
+        radii = jnp.where(weights == 0, jnp.where(offsets > 0, -jnp.inf, jnp.inf), radii)
+        return self.term(atoms[node], Ball(weights, radii), False, not isinstance(form, Norm))
