@@ -1,0 +1,257 @@
+"""Random proximal problems: atoms of affine maps, in an objective and in constraints.
+
+A map is a few steps that NumPy can take as well as JAX. So its matrix comes from NumPy alone, and
+gives a convex problem its twin in cvxpy.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.random_atoms import ENTRIES, Entry, Takes
+from nsjax.runtime.interpreter.evaluator import evaluate
+
+SIZES = (4, 6, 6, 9)
+Step = Callable[[Any, Any], Any]  # of an array, and of the module numpy or jax.numpy
+
+
+def _steps(rng: np.random.Generator, size: int) -> dict[str, Step]:
+    """The affine steps from a vector of this size."""
+    factor, half = float(rng.choice([-3, -0.5, 0.25, 2])), size // 2
+    factors, shift = rng.uniform(0.3, 2, size) * rng.choice([-1, 1], size), rng.normal(size=size)
+    order, repeats = rng.permutation(size), rng.integers(-size, size, size)
+    matrix, mask = rng.normal(size=(size, size)) / size**0.5, rng.random(size) < 0.7
+    integers = rng.integers(-2, 3, (size, size))
+
+    def rows(u: Any) -> Any:
+        return u[: 2 * half].reshape(2, half) if size % 3 else u.reshape(3, -1)
+
+    def added(u: Any, xp: Any) -> Any:
+        return u.at[order[:2]].add(u[:2]) if xp is jnp else u + np.eye(size)[order[:2]].T @ u[:2]
+
+    return {
+        "scale": lambda u, xp: factor * u,
+        "divide": lambda u, xp: u / factor,
+        "scale each": lambda u, xp: factors * u,
+        "negate": lambda u, xp: -u,
+        "shift": lambda u, xp: u + shift,
+        "subtract from": lambda u, xp: factor - u,
+        "slice": lambda u, xp: u[1:],
+        "stride": lambda u, xp: u[::2],
+        "reverse": lambda u, xp: u[::-1],
+        "permute": lambda u, xp: u[order],
+        "repeat": lambda u, xp: u[repeats],
+        "roll": lambda u, xp: xp.roll(u, 2),
+        "by columns": lambda u, xp: rows(u).ravel(order="F"),
+        "transpose": lambda u, xp: rows(u).T.ravel(),
+        "join": lambda u, xp: xp.concatenate([u[half:], u[:half]]),
+        "join scaled": lambda u, xp: xp.concatenate([u[:half], factor * u[half:]]),
+        "join negated": lambda u, xp: xp.concatenate([-u[:half], u[half:]]),
+        "stack": lambda u, xp: xp.stack([u[:half], factor * u[-half:]], 1).ravel(),
+        "pad": lambda u, xp: xp.pad(u, (1, 0), constant_values=0.5),
+        "difference": lambda u, xp: xp.diff(u),
+        "fall": lambda u, xp: u[:-1] - u[1:],
+        "unequal difference": lambda u, xp: u[1:] - factor * u[:-1],
+        "neighbours": lambda u, xp: u[1:] + u[:-1],
+        "cumsum": lambda u, xp: xp.cumsum(u) / 2,
+        "matrix": lambda u, xp: matrix @ u,
+        "integer matrix": lambda u, xp: integers @ u / 2,
+        "mask": lambda u, xp: xp.where(mask, u, 0),
+        "scatter": added,
+        "through complex": lambda u, xp: (u + 0j).real,
+        "cast": lambda u, xp: u.astype(jnp.bfloat16).astype(u.dtype) if xp is jnp else u,
+    }
+
+
+class Operand(NamedTuple):
+    """An affine map from the variables to an array, by its steps."""
+
+    steps: dict[str, Step]
+
+    def __call__(self, x: Any, xp: Any = jnp) -> Any:
+        for step in self.steps.values():
+            x = step(x, xp)
+        return x
+
+    def twin(self, x: Any) -> Any:
+        shift = self(np.zeros(x.size), np)
+        matrix = np.stack([(self(unit, np) - shift).ravel() for unit in np.eye(x.size)], 1)
+        return cp.reshape(matrix @ x + shift.ravel(), shift.shape, order="C")
+
+
+def _operand(rng: np.random.Generator, size: int, takes: Takes) -> Operand:
+    operand, least = Operand({}), 2 if takes is Takes.VECTOR else 4
+    for _ in range(rng.choice(4, p=[0.3, 0.35, 0.25, 0.1])):
+        u = operand(np.zeros(size), np)
+        steps = _steps(rng, len(u))
+        name = str(rng.choice(list(steps)))
+        if name not in operand.steps and len(steps[name](u, np)) >= least:
+            operand.steps[name] = steps[name]
+    if takes is not Takes.VECTOR:
+        count, order = len(operand(np.zeros(size), np)), str(rng.choice(["C", "C", "F"]))
+        height = math.isqrt(count)
+        shape = height, height if takes is Takes.SQUARE else count // height
+        operand.steps[f"{shape} in order {order}"] = lambda u, xp: u[: math.prod(shape)].reshape(
+            shape, order=order
+        )
+    return operand
+
+
+class Piece(NamedTuple):
+    """`weight * entry(operand(x))`, flat, which is summed or else taken less `level`."""
+
+    entry: Entry
+    operand: Operand
+    rising: np.ndarray
+    weight: Any
+    is_summed: bool
+    level: Any = 0.0
+
+    @property
+    def is_convex(self) -> bool:
+        return self.entry.twin is not None and bool(np.all(self.weight >= 0))
+
+    def __call__(self, x: Any) -> Any:
+        values = self.entry.ours(self.operand(x), self.rising).ravel()
+        values = (
+            -values
+            if self.weight is _NEGATED
+            else values
+            if self.weight is _ONE
+            else self.weight * values
+        )
+        return values.sum() if self.is_summed else values
+
+    def twin(self, x: Any) -> Any:
+        assert self.entry.twin is not None
+        values = cp.vec(self.entry.twin(self.operand.twin(x), self.rising), order="C")
+        values = cp.multiply(self.weight, values)
+        return cp.sum(values) if self.is_summed else values
+
+    def __str__(self) -> str:
+        weight = "weights" if np.ndim(self.weight) else f"{self.weight:.3g}"
+        steps = ", ".join(self.operand.steps)
+        return f"{'sum of ' * self.is_summed}{weight} * {self.entry.name}({steps})"
+
+
+# These two weights are stated by the program, where any other is one of its leaves.
+_ONE, _NEGATED = np.float64(1), np.float64(-1)
+_AFFINE = Entry("affine", Takes.VECTOR, lambda u, w: u, lambda u, w: u)
+# Programs with the exact routes' atoms are drawn more often, so that their sums are tried too.
+_COMMON = {"abs", "relu", "square", "norm", "row norms", "variation", "abs by columns"}
+
+
+def _piece(rng: np.random.Generator, size: int, entry: Entry, is_summed: bool) -> Piece:
+    operand = _operand(rng, size, entry.takes)
+    u = operand(np.zeros(size), np)
+    rising = np.sort(rng.uniform(0.2, 2, u.size))
+    piece = Piece(entry, operand, rising, _ONE, is_summed)
+    kind = rng.choice(5, p=[0.35, 0.35, 0.15, 0.075, 0.075])
+    if kind == 2:
+        count = _count(entry, u, rising)
+        return piece._replace(weight=rng.uniform(0.2, 2, count) * (rng.random(count) < 0.9))
+    return piece._replace(
+        weight=[_ONE, rng.uniform(0.2, 2), None, _NEGATED, -rng.uniform(0.1, 0.4)][kind]
+    )
+
+
+def _count(entry: Entry, u: np.ndarray, rising: np.ndarray) -> int:
+    return jax.eval_shape(lambda u: entry.ours(u, rising), u).size
+
+
+class Case(NamedTuple):
+    """Minimise the terms plus half the squared distance from `centre` in `metric`, over a set."""
+
+    terms: list[Piece]
+    constraints: list[Piece]
+    equalities: list[Piece]
+    bounds: tuple[np.ndarray, np.ndarray] | None
+    centre: np.ndarray
+    metric: np.ndarray | None
+    dtype: str
+
+    @property
+    def pieces(self) -> list[Piece]:
+        return self.terms + self.constraints + self.equalities
+
+    @property
+    def is_convex(self) -> bool:
+        return all(piece.is_convex for piece in self.terms + self.constraints)
+
+    @property
+    def is_rounded(self) -> bool:
+        return any("cast" in piece.operand.steps for piece in self.pieces)
+
+    @property
+    def stiffness(self) -> np.ndarray:
+        metric = np.ones(len(self.centre)) if self.metric is None else self.metric
+        return np.diag(metric) if metric.ndim == 1 else metric
+
+    def fun(self, x: Any) -> Any:
+        return sum((term(x) for term in self.terms[1:]), self.terms[0](x)) if self.terms else 0.0
+
+    def limits(self) -> dict[str, Any]:
+        """The keywords that give the set."""
+        return {
+            "constraints": [lambda x, p=p: p(x) - p.level for p in self.constraints],
+            "equalities": [lambda x, p=p: p(x) - p.level for p in self.equalities],
+            "bounds": self.bounds,
+        }
+
+    def twin(self) -> cp.Problem:
+        x = cp.Variable(len(self.centre))
+        cost = cp.sum_squares(np.linalg.cholesky(self.stiffness).T @ (x - self.centre)) / 2
+        limits = [piece.twin(x) <= piece.level for piece in self.constraints]
+        limits += [piece.twin(x) == piece.level for piece in self.equalities]
+        for sign, bound in zip((-1, 1), self.bounds or (), strict=False):
+            limits += [sign * (x[i] - bound[i]) <= 0 for i in np.flatnonzero(np.isfinite(bound))]
+        return cp.Problem(cp.Minimize(cost + sum(term.twin(x) for term in self.terms)), limits)
+
+    def __str__(self) -> str:
+        parts = [" + ".join(map(str, self.terms)) or "0"]
+        parts += [f"{piece} <= level" for piece in self.constraints]
+        parts += [f"{piece} == level" for piece in self.equalities]
+        parts += ["bounds"] * (self.bounds is not None)
+        parts += [] if self.metric is None else [f"a metric of shape {self.metric.shape}"]
+        return f"{len(self.centre)} of {self.dtype}: {'; '.join(parts)}"
+
+
+def draw(seed: int, entries: Sequence[Entry] = ENTRIES) -> Case:
+    """The problem of this seed. Successive seeds go through all the entries. None is infeasible."""
+    rng = np.random.default_rng(seed)
+    size, common = int(rng.choice(SIZES)), [e for e in ENTRIES if e.name in _COMMON] + [_AFFINE]
+    inside, centre = rng.normal(size=size), 2 * rng.normal(size=size)
+
+    def limit(entry: Entry, is_equality: bool = False) -> Piece:
+        piece = _piece(rng, size, entry, is_equality or rng.random() < 0.4)
+        (value,) = evaluate(jax.make_jaxpr(piece)(inside), inside)
+        level = value + (0 if is_equality else rng.uniform(0.05, 1))
+        return piece._replace(level=level if rng.random() < 0.5 else float(np.max(level)))
+
+    def other() -> Entry:
+        return (
+            common[rng.integers(len(common))]
+            if rng.random() < 0.8
+            else ENTRIES[rng.integers(len(ENTRIES))]
+        )
+
+    is_limit, entry = rng.random() < 0.3, entries[seed % len(entries)]
+    terms = [] if is_limit else [_piece(rng, size, entry, True)]
+    terms += [_piece(rng, size, other(), True) for _ in range(rng.choice(3, p=[0.6, 0.35, 0.05]))]
+    constraints = [limit(entry)] if is_limit else []
+    constraints += [limit(other())] if rng.random() < 0.15 else []
+    equalities = [limit(_AFFINE, True)] if rng.random() < 0.1 else []
+    bounds, metric = None, None
+    if rng.random() < 0.25:
+        gaps = np.where(rng.random((2, size)) < 0.7, rng.uniform(0.05, 1.5, (2, size)), np.inf)
+        bounds = inside - gaps[0], inside + gaps[1]
+    if (kind := rng.random()) < 0.2:
+        root = rng.normal(size=(size, size)) / size
+        metric = rng.uniform(0.5, 2, size) if kind < 0.17 else np.eye(size) + root @ root.T
+    dtype = "float32" if rng.random() < 0.15 else "float64"
+    return Case(terms, constraints, equalities, bounds, centre, metric, dtype)
