@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.core import progress
+from nsjax.core.clock import Deadline
 from nsjax.core.inputs import check_choice, check_count
 from nsjax.core.solution import History, Solution
 from nsjax.core.status import Status
@@ -42,11 +43,13 @@ class Controls:
         history: True keeps every iterate, and an integer that many rows. When they run out, the
             last row is overwritten, so it always ends with the latest iterate.
         progress: Whether to show a progress bar.
+        deadline: The time limit, if any. It is traced, so a staged function adds it itself.
     """
 
     max_steps: int | None = None
     history: bool | int = False
     progress: bool = False
+    deadline: Deadline | None = None
 
     def __post_init__(self) -> None:
         if self.max_steps is not None:
@@ -65,6 +68,7 @@ class _Carry(NamedTuple, Generic[S]):
     state: S
     num_steps: Array
     history: History | None
+    is_late: Array | None
 
 
 def run(
@@ -74,7 +78,7 @@ def run(
     default_steps: int,
     is_starting: Callable[[S], Array] | None = None,
 ) -> tuple[Solution, S]:
-    """Apply `step` until the state's status is no longer RUNNING, or the step limit is reached.
+    """Apply `step` until the state's status is no longer RUNNING, or a limit is reached.
 
     Under `vmap` a member that has ended keeps its state while the others go on. Where
     `is_starting` holds, the next call only evaluates a start, and is not counted as a step.
@@ -83,8 +87,13 @@ def run(
     rows = max_steps + 1 if controls.history is True else int(controls.history)
     bar = progress.Bar(max_steps) if controls.progress else None
 
+    def is_late(num_steps: Array) -> Array | None:
+        return controls.deadline and controls.deadline.has_passed(num_steps)
+
     def running(carry: _Carry[S]) -> Array:
         allowed = carry.num_steps < max_steps
+        if carry.is_late is not None:
+            allowed = allowed & ~carry.is_late
         if is_starting:
             allowed = allowed | is_starting(carry.state)
         return (carry.state.status == Status.RUNNING) & allowed
@@ -95,15 +104,20 @@ def run(
             num_steps = jnp.where(is_starting(carry.state), carry.num_steps, num_steps)
         if bar:
             bar.update(num_steps, state.value, state.stationarity)
-        return _Carry(state, num_steps, _record(carry.history, state, num_steps))
+        return _Carry(
+            state, num_steps, _record(carry.history, state, num_steps), is_late(num_steps)
+        )
 
     history = _record(_blank_history(state, rows), state, jnp.int32(0))
-    state, num_steps, history = lax.while_loop(
-        running, advance, _Carry(state, jnp.int32(0), history)
+    state, num_steps, history, was_late = lax.while_loop(
+        running, advance, _Carry(state, jnp.int32(0), history, is_late(jnp.int32(-1)))
     )
     if bar:
         bar.close(num_steps, state.value, state.stationarity)
-    status = jnp.where(state.status == Status.RUNNING, jnp.int32(Status.MAX_STEPS), state.status)
+    limit = jnp.int32(Status.MAX_STEPS)
+    if was_late is not None:
+        limit = jnp.where(was_late, jnp.int32(Status.TIME_LIMIT), limit)
+    status = jnp.where(state.status == Status.RUNNING, limit, state.status)
     solution = Solution(
         x=state.x,
         value=state.value,

@@ -1,14 +1,24 @@
 """What a solver returns."""
 
+import copy
 import dataclasses
 import html
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nsjax.core.messages import message_for
 from nsjax.core.status import Status
+
+# The methods that a Solution can name. It holds a place in this list, so that it can be traced.
+METHODS = (
+    *("InteriorPoint", "QuasiNewton", "Bundle", "SmearedGradient", "CurveSearch"),
+    *("ProximalGradient", "PrimalDual", "MurrayOverton", "GillMurray", "BranchAndBound"),
+    "an exact prox",
+)
 
 
 class History(NamedTuple):
@@ -46,6 +56,7 @@ class Solution:
     stationarity: Array
     history: History | None = None
     info: dict[str, Any] = dataclasses.field(default_factory=dict)
+    _method: Array | None = None
 
     @property
     def message(self) -> str:
@@ -56,9 +67,13 @@ class Solution:
                 "transformed function first, or compare Solution.status with nsjax.Status."
             )
         if np.ndim(self.status) == 0:
-            return Status(int(self.status)).message
+            message = message_for(Status(int(self.status)), self.value.dtype, self.info)
+            return " ".join([message, *vars(self).get("_remarks", ())])
         total = np.size(self.status)
-        return "\n".join(f"{n} of {total}: {s.message}" for s, n in self._endings().items())
+        return "\n".join(
+            f"{n} of {total}: {message_for(status, self.value.dtype, {})}"
+            for status, n in self._endings().items()
+        )
 
     def _endings(self) -> dict[Status, int]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
@@ -82,7 +97,12 @@ class Solution:
         else:
             endings = ", ".join(f"{n} {status.name}" for status, n in self._endings().items())
             head = {"batch": str(np.shape(self.status)), "status": f"[{endings}]"}
-        return head | {name: _brief(getattr(self, name)) for name in names}
+        if self._method is not None:
+            head["method"] = " or ".join(METHODS[i] for i in np.unique(np.asarray(self._method)))
+        shown = {name: getattr(self, name) for name in names}
+        if "violation" in self.info:
+            shown = {"x": self.x, "value": self.value, "violation": self.info["violation"]} | shown
+        return head | {name: _brief(entry) for name, entry in shown.items()}
 
     def __repr__(self) -> str:
         return f"Solution({', '.join(f'{k}={v}' for k, v in self._summary().items())})"
@@ -95,6 +115,26 @@ class Solution:
             for name, text in rows.items()
         )
         return f"<table><caption>nsjax.Solution</caption>{cells}</table>"
+
+
+def named(solution: Solution, method: str) -> Solution:
+    """The solution, with the name of the method that gave it, if that is one of ours."""
+    place = jnp.int8(METHODS.index(method)) if method in METHODS else None
+    return dataclasses.replace(solution, _method=place)
+
+
+def with_remarks(solution: Solution, remarks: list[str]) -> Solution:
+    """A copy whose message ends with more sentences. They are no part of the pytree."""
+    solution = copy.copy(solution)
+    vars(solution)["_remarks"] = tuple(remarks)
+    return solution
+
+
+def replaced(solution: Solution, **changes: Any) -> Solution:
+    """`dataclasses.replace`, but it keeps the remarks."""
+    solution = copy.copy(solution)
+    vars(solution).update(changes)
+    return solution
 
 
 class _Verbatim(str):

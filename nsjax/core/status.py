@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     TOO_MANY_ROOTS = 11
     QUEUE_FULL = 12
     STALLED = 13
+    TIME_LIMIT = 14
 
     @property
     def message(self) -> str:
@@ -84,6 +85,10 @@ _MESSAGES = {
         "Restarts no longer lower the objective, but the stationarity test did not pass. This is "
         "the usual end where eigenvalues merge, since the slope is unbounded there. The best point "
         "is returned: check its violation, and try other starts."
+    ),
+    Status.TIME_LIMIT: (
+        "The time limit was reached before the stationarity test passed. "
+        "Raise time_limit, or start again from the returned point."
     ),
 }
 

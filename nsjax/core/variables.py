@@ -1,6 +1,5 @@
 """Starts that are more than real arrays: complex numbers, and models that hold functions."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from chex import ArrayTree
 from jax import lax
 
 from nsjax.core.inputs import as_point, is_number_list
-from nsjax.core.solution import Solution
+from nsjax.core.solution import Solution, replaced
 from nsjax.core.trees import TreeLike
 from nsjax.runtime.placement import sharded_like
 
@@ -66,14 +65,14 @@ class Embedding(NamedTuple):
         """A solution for the real variables, in the user's terms."""
         x = sharded_like(solution.x, variables)
         if self.is_identity:
-            return solution if x is solution.x else dataclasses.replace(solution, x=x)
+            return solution if x is solution.x else replaced(solution, x=x)
         shapes = jax.tree.map(jnp.shape, x)
         info = {
             name: self(entry) if jax.tree.map(jnp.shape, entry) == shapes else entry
             for name, entry in solution.info.items()
         }
         history = solution.history and solution.history._replace(x=self(solution.history.x))
-        return dataclasses.replace(solution, x=self(x), history=history, info=info)
+        return replaced(solution, x=self(x), history=history, info=info)
 
 
 IDENTITY = Embedding()

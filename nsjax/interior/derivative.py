@@ -14,28 +14,32 @@ from nsjax.core.implicit import Equations, finite_or_one, implicit_root
 from nsjax.core.linear import inner, norm
 from nsjax.core.precision import few_digits, most_digits
 from nsjax.core.rules import nan_unless
+from nsjax.core.trees import tree_where
 from nsjax.interior import finish
 from nsjax.interior.blocks import Blocks, joined
 from nsjax.interior.iterate import Candidate
-from nsjax.interior.scalar_rows import Face
+from nsjax.interior.scalar_rows import WEAK, Face
 from nsjax.interior.scaled import Scaled
 from nsjax.linear import newton
 from nsjax.linear.indexing import fetch
 from nsjax.runtime.kernel import one_kernel
 from nsjax.structure.lifted import Lifted
 
-# A row within this many units of rounding of changing sides is only weakly active.
-_WEAK = 256
+
+class Data(NamedTuple):
+    """What a solution depends on: the problem, and the barrier parameter at which to stop."""
+
+    lifted: Lifted
+    smoothing: Array | None
 
 
 class Verdict(NamedTuple):
-    """A solve's result, the lifted point behind it, and whether the finish has landed there."""
+    """A solve's result, and the lifted point behind it."""
 
     x: Array
     value: Array
     success: Array
     found: Candidate
-    landed: Array
     tol: Array
 
 
@@ -53,16 +57,15 @@ class _Site(NamedTuple):
         return jnp.split(flat, [len(self.z)])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(
-    polished: bool, strict: bool, lifted: Lifted, problem: Scaled, result: Verdict
+    polished: bool, data: Data, problem: Scaled, result: Verdict
 ) -> tuple[Array, Array]:
-    """The result's x and value, as functions of `lifted`.
+    """The result's x and value, as functions of `data`.
 
     Args:
         polished: Whether the finish has been tried already.
-        strict: Whether a row that is about to change sides gives NaN, or else one side's answer.
-        lifted: The problem, with its tangents.
+        data: The problem, with its tangents.
         problem: A frozen copy, in its units.
         result: The frozen result.
     """
@@ -70,58 +73,59 @@ def differentiable(
 
 
 @differentiable.defjvp
-def _jvp(polished: bool, strict: bool, primals: ArrayTree, tangents: ArrayTree) -> tuple[Any, Any]:
-    lifted, (problem, result) = primals[0], lax.stop_gradient(primals[1:])
+def _jvp(polished: bool, primals: ArrayTree, tangents: ArrayTree) -> tuple[Any, Any]:
+    data, (problem, result) = primals[0], lax.stop_gradient(primals[1:])
 
     def study() -> tuple[_Site, Array, Array]:
-        found, landed = result.found, result.landed
-        if not polished:
+        found = result.found
+        if not polished and data.smoothing is None:
             exact = finish.finish(problem, result.tol, found, problem.constant(1)).found
-            found, landed = found.or_better(exact), exact.error <= result.tol
-        site, multipliers, exists = _examine(problem, found, strict)
-        return site, jnp.where(landed, multipliers, found.multipliers), exists & landed
+            found = tree_where(exact.error <= result.tol, exact, found)
+        return _examine(problem, found)
 
-    site, multipliers, exists = one_kernel(study)
+    site, multipliers, is_unique = one_kernel(study)
     site = _Site(problem, *finite_or_one(site[1:]))
     start = joined([jnp.zeros_like(site.z), finite_or_one(multipliers)])
 
-    def root(lifted: Lifted) -> list[Array]:
+    def root(data: Data) -> list[Array]:
         equations = Equations(_residual, _forward, _reverse)
-        return site.split(implicit_root(equations, lifted, site, start))
+        return site.split(implicit_root(equations, data, site, start))
 
-    point, (step, _) = jax.jvp(root, (lifted,), (tangents[0],))
+    point, (step, _) = jax.jvp(root, (data,), (tangents[0],))
     x = problem.moved(jnp.zeros_like(site.z), step)[: len(result.x)]
     # By stationarity the Lagrangian moves with the problem alone, even if x is not unique.
-    value = jax.jvp(lambda lifted: _lagrangian(lifted, site, *point), (lifted,), (tangents[0],))[1]
-    changes = nan_unless(result.success & exists, x), nan_unless(result.success, value)
-    return differentiable(polished, strict, *primals), changes
+    value = jax.jvp(lambda data: _lagrangian(data.lifted, site, *point), (data,), (tangents[0],))[1]
+    changes = nan_unless(result.success & is_unique, x), nan_unless(result.success, value)
+    return differentiable(polished, *primals), changes
 
 
-def _examine(problem: Scaled, found: Candidate, strict: bool) -> tuple[_Site, Array, Array]:
-    """The site, its multipliers, and whether x is isolated and stays on this face."""
+def _examine(problem: Scaled, found: Candidate) -> tuple[_Site, Array, Array]:
+    """The site, its multipliers, and whether x is isolated.
+
+    A row that is about to change sides counts as inactive, which gives the derivative of that side.
+    Where the finish has not landed, the iteration's last system says which rows are active.
+    """
     blocks, eps, scalars = problem.blocks, problem.eps, problem.plan.rows.scalars
-    local = problem.linearise(found.z, found.multipliers)
-    faces = blocks.faces(local.rows, found.multipliers, 0 * found.guess)
-    weak = joined(face.margins for face in faces) < _WEAK * eps
-    if strict:
-        guess = jnp.where(weak[:scalars], -1, 0 * found.guess)
-        faces = (
-            blocks.scalars.face(local.rows[:scalars], found.multipliers[:scalars], guess),
-            *faces[1:],
-        )
-    site = _Site(problem, found.z, faces, *finish.factorise_face(problem, local, faces))
+    local = finish.linearise_face(problem, found.z, found.multipliers)
+    if (mu := problem.least_mu) is not None:
+        faces = blocks.each("central_face", local.rows, found.multipliers, mu=mu)
+    else:
+        face = blocks.scalars.face(local.rows[:scalars], found.multipliers[:scalars], found.guess)
+        guess = jnp.where(face.margins < WEAK * eps, -1, found.guess)
+        faces = blocks.faces(local.rows, found.multipliers, guess)
+    # At exactly zero a power such as 3/2 would multiply its infinite curvature by zero.
+    is_new = jnp.arange(len(found.z)) >= problem.plan.size
+    z = jnp.where(is_new & (found.z == 0), eps**3, found.z)
+    site = _Site(problem, z, faces, *finish.factorise_face(problem, local, faces))
 
     # A generic force on x can be balanced only if x is isolated.
     order, units = problem.plan.ordering.order, problem.units
     generic = jnp.pad(probe([found.z[: problem.plan.size]])[0], (0, len(order) - problem.plan.size))
     force = units.force(fetch(generic, order) * units.objective / units.variables)
-    step, change, moved = _solve(site, force, 0 * local.rows)
+    step, change, _ = _solve(site, force, 0 * local.rows)
     left = force - site.system.curvature(step) - site.system.jacobian.pull(change)
-    exists = site.factors.ok & (norm(left) < few_digits(eps) * norm(force))
-    if strict:  # a weak row does no harm if the others already hold it
-        opens = jnp.abs(moved) > eps**0.5 * (norm(step) + norm(force))
-        exists = exists & ~jnp.any((weak & opens)[:scalars]) & ~jnp.any(weak[scalars:])
-    return site, joined(face.multipliers for face in faces), exists
+    is_unique = site.factors.ok & (norm(left) < few_digits(eps) * norm(force))
+    return site, joined(face.multipliers for face in faces), is_unique
 
 
 def _terms(lifted: Lifted, site: _Site, step: Array) -> tuple[Array, Array, Blocks]:
@@ -147,12 +151,16 @@ def _lagrangian(lifted: Lifted, site: _Site, step: Array, multipliers: Array) ->
     return site.problem.units.objective * total
 
 
-def _residual(lifted: Lifted, site: _Site, point: Array) -> Array:
+def _residual(data: Data, site: _Site, point: Array) -> Array:
     step, multipliers = site.split(point)
 
     def lagrangian(step: Array) -> tuple[Array, Array]:
-        value, rows, blocks = _terms(lifted, site, step)
-        gaps = blocks.vector("complementarity", site.faces, rows, multipliers)
+        value, rows, blocks = _terms(data.lifted, site, step)
+        if data.smoothing is None:
+            gaps = blocks.vector("complementarity", site.faces, rows, multipliers)
+        else:
+            mu = data.smoothing / site.problem.units.objective
+            gaps = blocks.vector("off_centre", site.faces, rows, multipliers, mu=mu)
         return value + inner(multipliers, rows), gaps
 
     return jnp.concatenate(jax.grad(lagrangian, has_aux=True)(step))

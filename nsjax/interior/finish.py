@@ -50,6 +50,19 @@ class _Round(NamedTuple):
     stopped: Array
 
 
+def linearise_face(problem: Scaled, z: Array, multipliers: Array) -> Local:
+    """The derivatives on a kink or a bound, where a power such as 3/2 has infinite curvature.
+
+    A large curvature stands in for that, and zero for the NaN that it makes of its neighbours.
+    """
+    local = problem.linearise(z, multipliers)
+    if problem.plan.is_conic:
+        return local
+    steep = problem.eps**-0.5
+    hessian = jax.tree.map(lambda h: jnp.nan_to_num(h, posinf=steep, neginf=-steep), local.hessian)
+    return local._replace(hessian=hessian)
+
+
 def factorise_face(
     problem: Scaled, local: Local, faces: tuple[Face, ...], estimating: Any = False
 ) -> tuple[newton.System, newton.Factors]:
@@ -79,7 +92,7 @@ def finish(
 
     def advance(last: _Round) -> _Round:
         z = last.z
-        local = problem.linearise(z, last.multipliers)
+        local = linearise_face(problem, z, last.multipliers)
         guess = last.guess if plan.is_conic else _firm(last.guess, local)
         faces = blocks.faces(local.rows, last.multipliers, guess)
         multipliers = joined(face.multipliers for face in faces)
@@ -146,7 +159,11 @@ def finish(
 
 
 def _firm(guess: Array, local: Local) -> Array:
-    """A row that gives more than the curvature beside it is not active, as next to an entropy."""
+    """Mark a row inactive if its compliance exceeds `sum(J**2 / diag(H))`.
+
+    The objective's curvature then holds the point, and not the row, as where an entropy keeps a
+    variable just above its bound.
+    """
     assert local.hessian is not None
     bends = jnp.maximum(jnp.abs(local.hessian.diagonal), jnp.finfo(guess.dtype).eps)
     give = jax.tree.map(jnp.square, local.jacobian).push(1 / bends)[: len(guess)]

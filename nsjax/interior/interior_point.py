@@ -5,15 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import Numeric
 from jax import Array, lax
 
+from nsjax.calculus.derivatives import clarke
 from nsjax.core.driver import Controls, run
+from nsjax.core.inputs import check_range
 from nsjax.core.precision import is_double
 from nsjax.core.solution import History, Solution
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import set_row, tree_where
 from nsjax.interior import barrier, conic, warm
-from nsjax.interior.derivative import Verdict, differentiable
+from nsjax.interior.derivative import Data, Verdict, differentiable
 from nsjax.interior.finish import finish
 from nsjax.interior.iterate import Iterate
 from nsjax.interior.plan import Plan
@@ -36,6 +39,12 @@ class InteriorPoint:
     Name it to run it alone. From the solution of a nearby problem it takes only a few steps.
     It needs second derivatives, and every convex kink must be an atom of `nsjax.explain`.
 
+    Attributes:
+        smoothing: If given, the method stops on the central path at this barrier parameter mu, and
+            returns that point with its exact derivative. Each inequality and bound adds
+            `-mu * log(slack)` to the objective, and each kink is smoothed by the same barrier on
+            its epigraph. It may be traced.
+
     Examples:
         >>> import jax.numpy as jnp, nsjax
         >>> cost, budget = lambda x: jnp.abs(x - jnp.array([3, 1])).sum(), lambda x: x @ x - 5
@@ -56,6 +65,12 @@ class InteriorPoint:
         Active-set Newton steps finish the solve.
     """
 
+    smoothing: Numeric | None = None
+
+    def __post_init__(self) -> None:
+        if self.smoothing is not None:
+            check_range("smoothing", self.smoothing)
+
     def default_tol(self, eps: float) -> float:
         """The tolerance unless the user sets one."""
         return 1e-9 if is_double(eps) else 2e-5
@@ -66,11 +81,11 @@ class InteriorPoint:
 
 
 class Options(NamedTuple):
-    """The static choices of a solve. `strict` is that of `derivative.differentiable`."""
+    """The controls of a solve, whether the finish follows, and the barrier parameter to stop at."""
 
     controls: Controls
     polish: bool
-    strict: bool
+    smoothing: Array | None
 
 
 def solve(
@@ -79,11 +94,13 @@ def solve(
     """The differentiable flat solution from the start x, and `Scaled.is_resolved`."""
     x = lax.stop_gradient(model.project(x))
     lifted = plan.lift(model, x)
-    frozen_model, frozen = lax.stop_gradient((model, lifted))
+    frozen_model, frozen, mu = lax.stop_gradient((model, lifted, options.smoothing))
     solution, problem, result = one_kernel(
-        lambda: _solve(frozen_model, frozen, plan, x, tol, eps, options)
+        lambda: _solve(frozen_model, frozen, plan, x, tol, eps, options._replace(smoothing=mu))
     )
-    x, value = differentiable(options.polish, options.strict, lifted, problem, result)
+    x, value = differentiable(options.polish, Data(lifted, options.smoothing), problem, result)
+    if mu is not None:  # x does not minimise the objective, so its motion counts
+        value = clarke(lambda objective, x: objective(x))(model.objective, x)
     return dataclasses.replace(solution, x=x, value=value), problem.is_resolved
 
 
@@ -93,7 +110,7 @@ def _solve(
     iteration: Any = conic if plan.is_conic else barrier
     controls, given = options.controls, lifted.extend(x)
     z = given if plan.is_conic else barrier.inside(given, len(x), lifted.bounds)
-    problem = scale(lifted, plan, z, eps)
+    problem = dataclasses.replace(scale(lifted, plan, z, eps), smoothing=options.smoothing)
     start = iteration.init(problem, z, _first_status(problem, z))
     if controls.watched:
         start = start._replace(x=x, value=model.objective(x))
@@ -111,6 +128,7 @@ def _solve(
         landed, more = None, jnp.int32(0)
         if options.polish:
             is_cut_short = (solution.status == Status.MAX_STEPS) & (controls.max_steps is not None)
+            is_cut_short |= solution.status == Status.TIME_LIMIT
             is_near = (state.best.error < 1) & ~is_cut_short & (solution.status != Status.UNBOUNDED)
             reach = jnp.where(is_warm, warm.reach(problem, given), _LONGEST_FINISH)
             is_due = jnp.where(is_warm, start.status == Status.RUNNING, is_near)
@@ -151,6 +169,8 @@ def _first_status(problem: Scaled, z: Array) -> Array:
     lifted, first = problem.lifted, problem.first
     crossed = False if lifted.bounds is None else ~jnp.all(lifted.bounds[0] <= lifted.bounds[1])
     finite = jnp.isfinite(first.value + jnp.sum(first.rows) + jnp.sum(first.gradient + z))
+    if problem.smoothing is not None:
+        crossed |= ~(problem.smoothing > 0)
     return first_status(
         (crossed, Status.INVALID_INPUT),
         (~finite, Status.NON_FINITE),

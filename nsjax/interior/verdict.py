@@ -1,18 +1,21 @@
 """Check what the lifted problem claims on the user's own functions."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.core.linear import norm
+from nsjax.core.precision import few_digits
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
 from nsjax.interior.derivative import Verdict
 from nsjax.interior.iterate import Candidate
 from nsjax.interior.scaled import Scaled
+from nsjax.linear.indexing import fetch
 from nsjax.structure.model import Model
 
 # The user's functions may differ from the lifted ones by this many times the tolerance.
@@ -21,6 +24,8 @@ _AGREEMENT = 10
 _GATHERED = 100
 # A ray is tried on the user's functions this far along, in the scaled problem.
 _FAR = 1e3
+# A certificate of infeasibility uses the rows whose share of it is at least eps to this power.
+_CONFLICT_POWER = 0.4
 
 
 class Outcome(NamedTuple):
@@ -57,14 +62,20 @@ def judge(model: Model, problem: Scaled, tol: Array, outcome: Outcome) -> tuple[
     x, value, violation, found = xs[0], values[0], violations[0], outcome.best
     success = landed = jnp.bool_(False)
     for i, candidate in enumerate(candidates):
-        agrees = jnp.abs(values[i] - candidate.value) <= _AGREEMENT * candidate.slack(tol)
+        excess = values[i] - candidate.value
+        if problem.smoothing is not None:  # which keeps each epigraph variable above its kink
+            excess = jnp.where(jnp.isfinite(excess), jnp.maximum(excess, 0), jnp.nan)
+        agrees = jnp.abs(excess) <= _AGREEMENT * candidate.slack(tol)
         holds = (candidate.error <= tol) & agrees & is_feasible(i)
         if i == 0 and outcome.landed is not None:  # the iterates drift where the matrix is singular
             holds = holds & ~units.is_singular
         taken = xs[i], values[i], violations[i], candidate
         x, value, violation, found = tree_where(holds, taken, (x, value, violation, found))
         success, landed = success | holds, holds & (i > 0)
-    doubted = solution.status == Status.SUCCESS
+    doubted = (solution.status == Status.SUCCESS) | success
+    success = success & _has_the_true_gradient(problem, found)
+    if plan.summary.is_partial:  # the lifted form is then no relaxation
+        doubted = doubted | (solution.status == Status.INFEASIBLE)
     if outcome.ray is not None:
         falls = values[-1] < values[0] - half_digits * length * units.objective
         stays = jnp.all(violations[-1] <= violations[0] + half_digits * length * sizes)
@@ -73,22 +84,35 @@ def judge(model: Model, problem: Scaled, tol: Array, outcome: Outcome) -> tuple[
         (success, Status.SUCCESS), (doubted, Status.ROUNDING), (True, solution.status)
     )
 
-    info = {"polished": landed}
+    info: dict[str, Any] = {"polished": landed & success}
     if violation.size:
         info["violation"] = jnp.max(violation)
-    if multipliers := _multipliers(problem, found.multipliers):
+    if multipliers := _by_kind(problem, found.multipliers * units.objective / units.rows):
         info["multipliers"] = multipliers
+        least = problem.eps**_CONFLICT_POWER * jnp.max(jnp.abs(found.multipliers))
+        info["conflict"] = {
+            kind: (status == Status.INFEASIBLE) & (jnp.abs(weights) > least)
+            for kind, weights in _by_kind(problem, found.multipliers).items()
+        }
     # A point that fails here may have solved a relaxation, and is then nowhere near a solution.
     error = jnp.where(success | (found.error > tol), found.error, jnp.inf)
     solution = dataclasses.replace(
         solution, x=x, value=value, success=success, status=status, stationarity=error, info=info
     )
-    return solution, Verdict(x, value, success, found, landed, tol)
+    return solution, Verdict(x, value, success, found, tol)
 
 
-def _multipliers(problem: Scaled, scaled: Array) -> dict[str, Array]:
-    rows, units = problem.plan.rows, problem.units
-    own = scaled * units.objective / units.rows
+def _has_the_true_gradient(problem: Scaled, found: Candidate) -> Array:
+    """Whether the recovered matrices gave the test the Lagrangian's gradient, as JAX finds it."""
+    units, order = problem.units, problem.plan.ordering.order
+    pull = jax.vjp(problem.lifted.terms, found.z)[1]
+    (gradient,) = pull((problem.constant(1), found.multipliers * units.objective / units.rows))
+    error = jnp.abs(units.force(fetch(gradient, order)) - found.residual)
+    return ~jnp.any(error > few_digits(units.rounding) * (found.typical + jnp.max(found.typical)))
+
+
+def _by_kind(problem: Scaled, own: Array) -> dict[str, Array]:
+    rows = problem.plan.rows
     found = {
         kind: own[rows.span(kind)] for kind in ("constraints", "equalities") if getattr(rows, kind)
     }

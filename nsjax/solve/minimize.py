@@ -1,18 +1,22 @@
 """The entry point for many variables."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from chex import Numeric
 
+from nsjax.core.clock import Deadline
 from nsjax.core.driver import Controls
-from nsjax.core.inputs import check_choice, check_range
+from nsjax.core.inputs import check_choice, check_range, is_traced
 from nsjax.core.solution import Solution
 from nsjax.core.trees import TreeLike
 from nsjax.descent.problem import Method
 from nsjax.descent.quasi_newton import QuasiNewton
 from nsjax.interior.interior_point import InteriorPoint
+from nsjax.runtime.staging import is_outermost
 from nsjax.solve.pipeline import solve_model
+from nsjax.solve.remarks import diagnosed
 from nsjax.structure.model import Function, read_problem
 
 
@@ -27,6 +31,7 @@ def minimize(
     *,
     tol: Numeric | None = None,
     max_steps: int | None = None,
+    time_limit: Numeric | None = None,
     history: bool | int = False,
     progress: bool = False,
     polish: bool | None = None,
@@ -39,7 +44,8 @@ def minimize(
             complex. Its dtype sets the precision of the solve. In a model that holds functions,
             such as one of Equinox, the floating arrays are the variables.
         args: Further arguments for `fun`, the constraints and the equalities. New values of arrays
-            and floats reuse the compiled solver; other values are compiled in.
+            and floats reuse the traced solver; other values are traced in. pandas frames and
+            SciPy's sparse matrices are converted.
         method: `InteriorPoint()`, `QuasiNewton()`, `Bundle()`, `SmearedGradient()` or
             `CurveSearch()`. By default it is chosen from the program, as `explain` reports.
         constraints: One or more array-valued functions `h(x, *args)` that must not be positive.
@@ -49,6 +55,8 @@ def minimize(
         tol: The relative tolerance of the stopping test. The default depends on the method and on
             the dtype.
         max_steps: The step limit.
+        time_limit: Seconds after which the best point is returned, with `Status.TIME_LIMIT`. They
+            count from the start of the run, after tracing, and are checked after each step.
         history: True keeps every iterate in `Solution.history`, and an integer that many rows.
         progress: Whether to show a live progress bar.
         polish: Whether to finish with Newton steps on the active kinks and constraints, which land
@@ -57,8 +65,9 @@ def minimize(
     Returns:
         A `Solution`. With constraints or equalities, `info["violation"]` is the largest violation.
         `info["polished"]` says whether the Newton steps gave the result, and `info["multipliers"]`
-        holds those of the constraints, equalities and bounds. `x` and `value` are
-        differentiable in `args`, closed-over values and `bounds`.
+        holds those of the constraints, equalities and bounds. If they cannot be met,
+        `info["conflict"]` marks those that conflict. `x` and `value` are differentiable in `args`,
+        closed-over values and `bounds`.
 
     Examples:
         >>> import jax.numpy as jnp, nsjax
@@ -70,12 +79,18 @@ def minimize(
         _check_method(method)
     if tol is not None:
         check_range("tol", tol)
+    if time_limit is not None and (is_traced(time_limit) or time_limit != math.inf):
+        check_range("time_limit", time_limit)
     check_choice("polish", polish, (None, False, True))
     controls = Controls(max_steps, history, progress)
     model, x0, embedding = read_problem(fun, x0, args, constraints, equalities, bounds)
     if model.communicates:  # each device would see only its own kinks
         method, polish = method or QuasiNewton(), False
-    return embedding.restore(solve_model(model, x0, method, tol, controls, polish), x0)
+    deadline = None if time_limit is None else Deadline(1.0 * time_limit)
+    solution = solve_model(model, x0, method, tol, controls, polish, deadline=deadline)
+    if is_outermost():
+        solution = diagnosed(solution, model, x0, is_default=method is None)
+    return embedding.restore(solution, x0)
 
 
 def _check_method(method: Any) -> None:

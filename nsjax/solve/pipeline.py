@@ -4,20 +4,22 @@ Each stage is compiled apart. Outside `jit` the fallback is compiled only when a
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from chex import ArrayTree, Numeric
 from jax import Array, lax
 
 from nsjax.core.batches import any_member
+from nsjax.core.clock import Deadline
 from nsjax.core.driver import Controls, map_points
 from nsjax.core.inputs import is_traced
 from nsjax.core.layout import layout_of
 from nsjax.core.precision import most_digits
 from nsjax.core.rules import nan_unless
-from nsjax.core.solution import Solution
+from nsjax.core.solution import Solution, named
 from nsjax.core.status import Status
 from nsjax.core.trees import coarsest_eps, ravel, tree_where, when
 from nsjax.descent import solve as descent
@@ -44,7 +46,26 @@ _DRIFT = 100
 class _Settings:
     controls: Controls
     polish: bool | None
-    strict: bool
+
+    def until(self, deadline: Deadline | None) -> "_Settings":
+        return _Settings(dataclasses.replace(self.controls, deadline=deadline), self.polish)
+
+
+class _Attempt(NamedTuple):
+    """The first stage's solution, and what a fallback needs to know.
+
+    Attributes:
+        solution: The solution.
+        failed: Whether a descent method should take over.
+        ceiling: The highest value at which that method may claim success. Nearly parallel columns
+            mislead its test, so where they were found this is a known lower bound of the objective.
+        deadline: The time limit, which has begun to count.
+    """
+
+    solution: Solution
+    failed: Array
+    ceiling: Array | None
+    deadline: Deadline | None
 
 
 def solve_model(
@@ -55,60 +76,62 @@ def solve_model(
     controls: Controls,
     polish: bool | None,
     strict: bool = True,
+    deadline: Deadline | None = None,
 ) -> Solution:
-    """Minimise a traced model from the pytree `x0`.
-
-    Where a kink or a constraint is about to change sides, the derivative is NaN if `strict`, and
-    otherwise that of one side.
-    """
-    like, settings = layout_of(x0).flat, _Settings(controls, polish, strict)
+    """Minimise a traced model from the pytree `x0`."""
+    like, settings = layout_of(x0).flat, _Settings(controls, polish)
     if isinstance(method, InteriorPoint):
-        return _interior(model, x0, insist(model, like), tol, settings)[0]
+        plan = insist(model, like)
+        return _interior(model, x0, plan, method.smoothing, tol, deadline, settings).solution
     plan, restarts = None, False
     if method is None:
         method, _, _, plan, restarts = choose(model, like)
     if restarts:
 
-        def certify(start: ArrayTree, limits: Controls) -> Solution:
-            return _descend(model, start, QuasiNewton(), tol, _Settings(limits, polish, strict))
+        def certify(start: ArrayTree, limits: Controls, deadline: Deadline | None) -> Solution:
+            return _descend(model, start, QuasiNewton(), tol, deadline, _Settings(limits, polish))
 
-        return stability.solve(model, x0, tol, controls, certify)
+        return stability.solve(model, x0, tol, controls, deadline, certify)
     if not isinstance(method, InteriorPoint | splitting.SplittingMethod):
-        return _descend(model, x0, method, tol, settings)
+        return _descend(model, x0, method, tol, deadline, settings)
 
     if controls.history is True and controls.max_steps is None:  # room for either method
         rows = descent_method(model).default_steps(like.size) + 1
-        settings = _Settings(dataclasses.replace(controls, history=rows), polish, strict)
+        settings = _Settings(dataclasses.replace(controls, history=rows), polish)
     if isinstance(method, InteriorPoint):
         assert plan is not None
-        solution, failed, ceiling = _interior(model, x0, plan, tol, settings)
+        first = _interior(model, x0, plan, None, tol, deadline, settings)
     else:
-        (solution, failed), ceiling = _split(model, x0, method, tol, settings), None
-    if is_traced(failed) or failed:
-        return _fall_back(model, x0, solution, failed, ceiling, tol, settings)
-    return solution
+        first = _split(model, x0, method, tol, deadline, settings)
+    if is_traced(first.failed) or np.asarray(first.failed):
+        return _fall_back(model, x0, first, tol, settings)
+    return first.solution
 
 
 @staged
 def _interior(
-    model: Model, x0: ArrayTree, plan: Plan, tol: Numeric | None, settings: _Settings
-) -> tuple[Solution, Array, Array]:
-    """The interior point's solution, whether a descent method should take over, and its ceiling.
-
-    Nearly parallel columns mislead the test of a descent method. Where they have been found, it may
-    succeed only at a value below the ceiling, which is known to be least.
-    """
+    model: Model,
+    x0: ArrayTree,
+    plan: Plan,
+    smoothing: Numeric | None,
+    tol: Numeric | None,
+    deadline: Deadline | None,
+    settings: _Settings,
+) -> _Attempt:
     start, eps = ravel(x0)[0], coarsest_eps(x0)
     tol = lax.stop_gradient(
         jnp.asarray(InteriorPoint().default_tol(eps) if tol is None else tol, start.dtype)
     )
+    deadline = deadline and deadline.started((model, x0))
     options = interior_point.Options(
-        settings.controls, settings.polish is not False, settings.strict
+        settings.until(deadline).controls,
+        settings.polish is not False and smoothing is None,
+        None if smoothing is None else jnp.asarray(smoothing, start.dtype),
     )
     solution, is_resolved = interior_point.solve(model, plan, start, tol, eps, options)
 
     status = solution.status
-    final = status == Status.SUCCESS
+    final = (status == Status.SUCCESS) | (status == Status.TIME_LIMIT)
     if plan.is_conic:  # these come from certificates
         final |= (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
     if settings.controls.max_steps is not None:
@@ -118,7 +141,7 @@ def _interior(
     if model.bounds is not None:
         final |= ~jnp.all(model.bounds[0] <= model.bounds[1])
     ceiling = jnp.where(is_resolved, jnp.inf, tol if plan.summary.is_nonnegative else -jnp.inf)
-    return _shaped(solution, x0), ~final, ceiling
+    return _Attempt(_shaped(solution, InteriorPoint(), x0), ~final, ceiling, deadline)
 
 
 @staged
@@ -127,25 +150,32 @@ def _split(
     x0: ArrayTree,
     method: splitting.SplittingMethod,
     tol: Numeric | None,
+    deadline: Deadline | None,
     settings: _Settings,
-) -> tuple[Solution, Array]:
-    """The solution without a factorisation, and whether a descent method should take over."""
-    solution = splitting.solve(method, model, x0, tol, settings.controls)
+) -> _Attempt:
+    deadline = deadline and deadline.started((model, x0))
+    solution = splitting.solve(method, model, x0, tol, settings.until(deadline).controls)
     # A term that has turned out to be concave stops the method before its first step.
     failed = (solution.status == Status.ROUNDING) & (solution.num_steps == 0)
     if layout_of(x0).flat.size <= FEW_VARIABLES:
         is_cut_short = (solution.status == Status.MAX_STEPS) & (
             settings.controls.max_steps is not None
         )
-        failed = ~(solution.success | is_cut_short)
-    return _shaped(solution, x0), failed
+        failed = ~(solution.success | is_cut_short | (solution.status == Status.TIME_LIMIT))
+    return _Attempt(_shaped(solution, method, x0), failed, None, deadline)
 
 
 @staged
 def _descend(
-    model: Model, x0: ArrayTree, method: Method, tol: Numeric | None, settings: _Settings
+    model: Model,
+    x0: ArrayTree,
+    method: Method,
+    tol: Numeric | None,
+    deadline: Deadline | None,
+    settings: _Settings,
 ) -> Solution:
-    return _shaped(_descent(model, x0, method, tol, settings), x0)
+    settings = settings.until(deadline and deadline.started((model, x0)))
+    return _shaped(_descent(model, x0, method, tol, settings), method, x0)
 
 
 def _descent(
@@ -166,14 +196,14 @@ def _descent(
         return descent.solve(frozen, method, problem, start, settings.controls, polish)
 
     if wanted is None:
-        return attach(model, problem, *run(), settings.strict)
+        return attach(model, problem, *run())
     closed, shapes = jax.make_jaxpr(run, return_shape=True)()
     leaves, structure = jax.tree.flatten(shapes)
     blank = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
     found = when(wanted, lambda _: jax.core.eval_jaxpr(closed.jaxpr, closed.consts), blank)
     solution, variation = jax.tree.unflatten(structure, found)
     if cheap:
-        return attach(model, problem, solution, variation, settings.strict)
+        return attach(model, problem, solution, variation)
     x, value = _without_derivative(model, solution.x, solution.value)
     return dataclasses.replace(solution, x=x, value=value)
 
@@ -193,29 +223,27 @@ def _nan_if_used(primals: ArrayTree, tangents: ArrayTree) -> tuple[Any, Any]:
 
 @staged
 def _fall_back(
-    model: Model,
-    x0: ArrayTree,
-    first: Solution,
-    failed: Array,
-    ceiling: Array | None,
-    tol: Numeric | None,
-    settings: _Settings,
+    model: Model, x0: ArrayTree, attempt: _Attempt, tol: Numeric | None, settings: _Settings
 ) -> Solution:
     """Go on with a descent method, for those members of a batch that need it."""
+    first, failed, ceiling, deadline = attempt
+    method, settings = descent_method(model), settings.until(deadline)
 
     def descend(first: Solution) -> Solution:
         usable = jnp.isfinite(first.value) & jnp.isfinite(first.stationarity)
         sizes = [jnp.max(jnp.abs(ravel(x)[0])) for x in (first.x, x0)]
         usable = usable & (sizes[0] < _DRIFT * (1 + sizes[1]))
         start = tree_where(usable, first.x, jax.tree.map(jnp.asarray, x0))
-        second = _descent(model, start, descent_method(model), tol, settings, failed)
-        second = _shaped(second if ceiling is None else _below(ceiling, second), x0)
+        second = _descent(model, start, method, tol, settings, failed)
+        second = _shaped(second if ceiling is None else _below(ceiling, second), method, x0)
         info = {
             key: second.info.get(key, jax.tree.map(_unknown, old))
             for key, old in first.info.items()
         }
         steps, evals = first.num_steps + second.num_steps, first.num_evals + second.num_evals
         second = dataclasses.replace(second, info=info, num_steps=steps, num_evals=evals)
+        is_late = failed & (second.status == Status.TIME_LIMIT)
+        first = dataclasses.replace(first, status=jnp.where(is_late, second.status, first.status))
         return tree_where(failed & _is_better(second, first), second, first)
 
     return lax.cond(any_member(failed), descend, lambda first: first, first)
@@ -231,7 +259,7 @@ def _below(ceiling: Array, solution: Solution) -> Solution:
 
 
 def _unknown(like: Array) -> Array:
-    return jnp.full_like(like, jnp.nan)
+    return jnp.full_like(like, like.dtype != bool and jnp.nan)
 
 
 def _is_better(second: Solution, first: Solution) -> Array:
@@ -249,14 +277,24 @@ def _is_better(second: Solution, first: Solution) -> Array:
     return jnp.where(before <= most_digits(eps), if_feasible, otherwise)
 
 
-def _shaped(solution: Solution, x0: ArrayTree) -> Solution:
+def _shaped(solution: Solution, method: AnyMethod, x0: ArrayTree) -> Solution:
     """Give the points, and what else belongs to the variables, the structure of `x0`."""
     layout, info = layout_of(x0), dict(solution.info)
+    if "multipliers" in info and "conflict" not in info:
+        # Without a certificate no row is known to be free of blame.
+        is_infeasible = solution.status == Status.INFEASIBLE
+        info["conflict"] = {
+            kind: jnp.full(rows.shape, is_infeasible) for kind, rows in info["multipliers"].items()
+        }
+
+    def shaped(vector: Array) -> Any:
+        tree = layout.unravel(vector)
+        return jax.tree.map(lambda leaf: leaf != 0, tree) if vector.dtype == bool else tree
+
     for key, value in info.items():
-        if key == "multipliers":
-            info[key] = {
-                k: layout.unravel(v) if k in ("lower", "upper") else v for k, v in value.items()
-            }
+        if isinstance(value, dict):
+            info[key] = {k: shaped(v) if k in ("lower", "upper") else v for k, v in value.items()}
         elif value.shape == layout.flat.shape:
-            info[key] = layout.unravel(value)
-    return dataclasses.replace(map_points(layout.unravel, solution), info=info)
+            info[key] = shaped(value)
+    solution = dataclasses.replace(map_points(layout.unravel, solution), info=info)
+    return named(solution, type(method).__name__)

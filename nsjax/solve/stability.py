@@ -15,10 +15,11 @@ from jax import Array, lax
 
 from nsjax.calculus.tangents.survey import names_in
 from nsjax.core.batches import any_member
+from nsjax.core.clock import Deadline
 from nsjax.core.driver import Controls, map_points, run
 from nsjax.core.inputs import is_traced
 from nsjax.core.layout import layout_of
-from nsjax.core.solution import History, Solution
+from nsjax.core.solution import History, Solution, named
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import ravel, tree_where
 from nsjax.descent.finish.implicit import attach
@@ -45,7 +46,8 @@ def solve(
     x0: ArrayTree,
     tol: Numeric | None,
     controls: Controls,
-    descend: Callable[[Any, Controls], Solution],
+    deadline: Deadline | None,
+    descend: Callable[[Any, Controls, Deadline | None], Solution],
 ) -> Solution:
     """Minimise from the pytree `x0`. `descend` runs `QuasiNewton` from a start like it."""
     size, total = layout_of(x0).flat.size, controls.max_steps
@@ -54,10 +56,11 @@ def solve(
     if model.equalities is None:  # the search leaves equalities only roughly met
         kept = min(kept, _CERTIFYING_STEPS + _CERTIFYING_STEPS_EACH * size)
     rows = total + 1 if controls.history is True else int(controls.history)
-    first, start, wanted = _search(model, x0, tol, Controls(total - kept, rows, controls.progress))
+    limits = Controls(total - kept, rows, controls.progress)
+    first, start, wanted, deadline = _search(model, x0, tol, deadline, limits)
 
     def certify(first: Solution) -> Solution:
-        return _combined(first, descend(start, Controls(kept, rows)), wanted)
+        return _combined(first, descend(start, Controls(kept, rows), deadline), wanted)
 
     if is_traced(wanted):
         return lax.cond(any_member(wanted), certify, lambda first: first, first)
@@ -66,9 +69,11 @@ def solve(
 
 @staged
 def _search(
-    model: Model, x0: ArrayTree, tol: Numeric | None, controls: Controls
-) -> tuple[Solution, Any, Array]:
-    """The search's result, where the method should start, and whether that could succeed."""
+    model: Model, x0: ArrayTree, tol: Numeric | None, deadline: Deadline | None, controls: Controls
+) -> tuple[Solution, Any, Array, Deadline | None]:
+    """The search's result, the method's start, whether that could succeed, and its deadline."""
+    deadline = deadline and deadline.started((model, x0))
+    controls = dataclasses.replace(controls, deadline=deadline)
     frozen, x0, tol = lax.stop_gradient((model, x0, tol))
     (x, unravel), options = ravel(x0), QuasiNewton()
     problem = make_problem(options, frozen.objective, x0, tol)
@@ -79,7 +84,8 @@ def _search(
     start = unravel(jnp.where(ran_off, x, found.x))
     status = jnp.where(ran_off, jnp.int32(Status.STALLED), found.status)
     found = dataclasses.replace(found, status=status, info=_info(frozen, found.x, unravel))
-    return map_points(unravel, attach(model, problem, found, jnp.ones_like(x))), start, wanted
+    found = named(attach(model, problem, found, jnp.ones_like(x)), "QuasiNewton")
+    return map_points(unravel, found), start, wanted, deadline
 
 
 def _info(model: Model, x: Array, unravel: Callable[[Array], Any]) -> dict[str, Any]:
@@ -91,7 +97,8 @@ def _info(model: Model, x: Array, unravel: Callable[[Array], Any]) -> dict[str, 
         info["violation"] = jnp.max(model.violations(x))
     if model.bounds is not None:
         multipliers |= dict.fromkeys(("lower", "upper"), unravel(_unknown(x)))
-    return info | {"multipliers": multipliers} if multipliers else info
+    conflict = jax.tree.map(lambda rows: jnp.zeros(rows.shape, bool), multipliers)
+    return info | {"multipliers": multipliers, "conflict": conflict} if multipliers else info
 
 
 def _unknown(like: Array) -> Array:
@@ -108,6 +115,7 @@ def _combined(first: Solution, second: Solution, wanted: Array) -> Solution:
         improves = (new < old) | ((new == old) & improves)
         is_infeasible = (second.status == Status.INFEASIBLE) & (old > 0)
     is_fault = (second.status == Status.INVALID_INPUT) | ~jnp.isfinite(first.value)
+    is_fault |= second.status == Status.TIME_LIMIT
     status = first_status((claims | is_fault | is_infeasible, second.status), (True, first.status))
     info = {key: second.info.get(key, blank) for key, blank in first.info.items()}
     result = dataclasses.replace(
@@ -116,6 +124,8 @@ def _combined(first: Solution, second: Solution, wanted: Array) -> Solution:
         num_steps=first.num_steps + second.num_steps,
         num_evals=first.num_evals + second.num_evals,
     )
+    if "conflict" in info:
+        result = dataclasses.replace(result, info=result.info | {"conflict": info["conflict"]})
     if first.history is not None:
         result = dataclasses.replace(result, history=_joined(first, second, result))
     return tree_where(wanted, result, first)
