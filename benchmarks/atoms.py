@@ -73,7 +73,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", module="cvxpy")
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
     print(f"{'':38}{'method':17} steps    error first s  warm ms cvxpy ms")
     results = {}
     for name, make in problems():

@@ -148,8 +148,10 @@ def _is_link(node: Node, shape: tuple[int, ...]) -> bool:
 
 def _moving(node: Node) -> list[Node]:
     """The varying inputs. Under `vmap`, a `switch` stops the gradient in the unused branches."""
-    stopped, *others = node.inputs[1:] if node.name == "select_n" else [node]
-    if others and stopped.name == "stop_gradient" and list(stopped.inputs) == others:
+    if node.name != "select_n":
+        return node.moving
+    stopped, *others = node.inputs[1:]
+    if stopped.varies and stopped.name == "stop_gradient" and list(stopped.inputs) == others:
         return others
     return node.moving
 
