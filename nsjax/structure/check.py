@@ -13,13 +13,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from nsjax.calculus.program import Program
 from nsjax.calculus.tangents.survey import names_in
 from nsjax.core.inputs import is_traced
 from nsjax.core.layout import Shaped
-from nsjax.runtime.interpreter import costs
-from nsjax.runtime.interpreter.evaluator import Block, to_host
+from nsjax.runtime.interpreter.evaluator import Evaluator
 from nsjax.structure.leftovers import Leftover, Reason
 from nsjax.structure.lifted import Lifted, Summary, lifting, summarise
 from nsjax.structure.model import Model, kept_by_structure
@@ -93,9 +93,9 @@ class _Trial:
     def run(self, leaves: Sequence[Any]) -> tuple[bool, str | None]:
         """Whether anything finite could be compared, and what differed."""
         model: Model = jax.tree.unflatten(self.structure, leaves)
-        lifted: Lifted = self.lifts.out_tree.unflatten(_OnHost(self.lifts)(*leaves))
-        own = [_OnHost(program) for program in model[:3] if program is not None]
-        extend, terms, is_decided = _OnHost(lifted.extend), _OnHost(lifted.terms), False
+        lifted: Lifted = self.lifts.out_tree.unflatten(_on_host(self.lifts)(*leaves))
+        own = [_on_host(program) for program in model[:3] if program is not None]
+        extend, terms, is_decided = _on_host(lifted.extend), _on_host(lifted.terms), False
         with np.errstate(all="ignore"):
             for x in _points(self.like):
                 (z,), (value, *limits) = extend(x), (program(x)[0] for program in own)
@@ -127,7 +127,9 @@ def _errors(
     total = abs(smooth) + np.abs(kinks).sum() + size
     yield "the objective", np.atleast_1d(abs(smooth + kinks.sum() - value)), total
     given = rows[kinds.span("constraints").start : kinds.span("equalities").stop]
-    yield "a constraint", np.abs(given - np.concatenate([np.zeros(0), *limits])), size
+    excess = given - np.concatenate([np.zeros(0), *limits])
+    # Where rows are switched off, one at each end of a spectrum serves for all, and may be lower.
+    yield "a constraint", excess if np.any(given == -np.inf) else np.abs(excess), size
     yield "a kink", rows[kinds.span("epigraphs")], size
     yield "a state", np.abs(rows[kinds.span("cuts")]), size
     ends = np.cumsum([kinds.scalars, *(count * length for count, length in kinds.groups)])
@@ -146,14 +148,6 @@ def _largest(values: np.ndarray) -> float:
     return float(np.abs(values[np.isfinite(values)]).max(initial=0))
 
 
-class _OnHost:
+def _on_host(program: Program) -> Evaluator:
     """A program with concrete leaves, as a function of flat NumPy arrays."""
-
-    def __init__(self, program: Program) -> None:
-        self.jaxpr = jax.extend.core.ClosedJaxpr(program.jaxpr, program.consts)
-        self.block = Block(self.jaxpr)
-
-    def __call__(self, *inputs: Any) -> list[Any]:
-        given = list(map(to_host, inputs, self.jaxpr.in_avals))
-        with np.errstate(all="ignore"):
-            return self.block(costs.Meter(costs.compile_cost(self.jaxpr)), given)
+    return Evaluator(ClosedJaxpr(program.jaxpr, program.consts))

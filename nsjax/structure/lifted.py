@@ -127,10 +127,11 @@ class Summary(NamedTuple):
         return all(leftover.reason is Reason.CONCAVE for leftover in self.leftovers)
 
 
-def _read(model: Model, like: Shaped, cut: bool) -> Reading:
+def read_model(model: Model, like: Shaped, cut: bool = False, by_values: bool = False) -> Reading:
+    """`reading.read` for a model. It computes constants, so call it inside a trace."""
     given = zip(model[:3], (Effect.RAISES, Effect.RAISES, Effect.EITHER), strict=True)
     programs, effects = zip(*(pair for pair in given if pair[0] is not None), strict=True)
-    return read(list(map(vectorised, programs)), effects, like, cut)
+    return read(list(map(vectorised, programs)), effects, like, cut, by_values)
 
 
 def _on_types(function: Callable[[Model], Any], model: Model) -> Program:
@@ -150,7 +151,7 @@ def summarise(
     """Count the atoms of a problem on vectors shaped like `like`. It computes nothing."""
     found: list[Reading] = []
     model = Model(objective, constraints, equalities)
-    _on_types(lambda model: found.append(_read(model, like, cut=False)), model)
+    _on_types(lambda model: found.append(read_model(model, like)), model)
     atoms = found[0].atoms.values()
     counts: Counter[str] = Counter()
     for atom in reversed(atoms):
@@ -158,7 +159,7 @@ def summarise(
     return Summary(
         tuple((+counts).items()),
         tuple(dict.fromkeys(found[0].leftovers)),
-        found[0].is_nonnegative,
+        found[0].outputs[0] in found[0].context.nonnegative,
         sum(atom.costly_rows for atom in atoms),
         any(atom.is_partial for atom in atoms),
     )
@@ -193,7 +194,7 @@ def _liftings(model: Model, like: Shaped) -> dict[tuple[bool, bool], Program]:
 
 def _lift(model: Model, like: Shaped, cut: bool, is_faithful: bool) -> Lifted:
     like = jax.ShapeDtypeStruct(like.shape, like.dtype)
-    reading, (_, constraints, equalities, bounds) = _read(model, like, cut), model
+    reading, (_, constraints, equalities, bounds) = read_model(model, like, cut), model
     size, dtype = like.size, like.dtype
     tapes: list[Tape] = []
     kinds: list[Rows] = []

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nsjax.calculus.program import Program
@@ -15,6 +16,7 @@ from nsjax.structure.atoms import maxima
 from nsjax.structure.atoms.smooth import guards_among
 from nsjax.structure.atoms.table import atom_at
 from nsjax.structure.curvature import (
+    PRODUCTS,
     Context,
     Effect,
     degree_of,
@@ -43,7 +45,7 @@ class Reading:
         atoms: The atom that each of some nodes ends.
         outer: The nodes in which the objective is linear, and which nothing else uses.
         leftovers: What keeps a Newton method from seeing the whole function.
-        is_nonnegative: Whether the objective's operations keep it from being negative.
+        context: The effects and the signs.
     """
 
     variable: Node
@@ -53,7 +55,7 @@ class Reading:
     atoms: dict[Node, Atom]
     outer: set[Node]
     leftovers: list[Leftover]
-    is_nonnegative: bool
+    context: Context
 
     def evaluate(self, x: Array, tape: Tape) -> list[Any]:
         """The programs' results, with each atom written to the tape."""
@@ -89,7 +91,11 @@ class Reading:
 
 
 def read(
-    programs: Sequence[Program], effects: Sequence[Effect], like: Shaped, cut: bool = False
+    programs: Sequence[Program],
+    effects: Sequence[Effect],
+    like: Shaped,
+    cut: bool = False,
+    by_values: bool = False,
 ) -> Reading:
     """Read programs with one result each. The first is the objective.
 
@@ -99,12 +105,14 @@ def read(
         like: Has the shape and dtype of the vector.
         cut: Whether long sums that are used nonlinearly get variables of their own. That turns a
             dense Hessian into a sparse one and a few dense rows.
+        by_values: Whether to look at the signs of concrete factors. The reading then holds for
+            these values alone.
     """
     graph = simplified(programs, like)
     outputs, steps = graph.outputs, graph.ties.values()
     for node in graph.nodes:  # computed here, so that no solver's loop repeats them
         _ = node.varies or node.value
-    context = _context(graph, effects)
+    context = _context(graph, effects, by_values)
 
     atoms = {states: _states(states) for states in graph.ties}
     nodes, leftovers = [], []
@@ -134,17 +142,19 @@ def read(
     nodes.reverse()
     if cut:
         atoms |= _cuts(nodes, atoms, curved)
-    outer, is_nonnegative = set(nodes) - inner, outputs[0] in context.nonnegative
+    outer = set(nodes) - inner
     return Reading(
-        graph.variable, outputs, graph.ties, nodes, atoms, outer, leftovers[::-1], is_nonnegative
+        graph.variable, outputs, graph.ties, nodes, atoms, outer, leftovers[::-1], context
     )
 
 
-def _context(graph: Graph, effects: Sequence[Effect]) -> Context:
+def _context(graph: Graph, effects: Sequence[Effect], by_values: bool) -> Context:
     nodes, ties = graph.nodes, graph.ties
-    nonnegative = nonnegative_among(nodes)
+    products = (node for node in nodes if node.varies and node.name in PRODUCTS | {"div"})
+    factors = [x for node in products for x in node.inputs if by_values and x.static is not None]
+    nonnegative = nonnegative_among(nodes, [x for x in factors if np.all(x.static >= 0)])
     if known := [states for states, steps in ties.items() if steps in nonnegative]:
-        nonnegative = nonnegative_among(nodes, known)
+        nonnegative = nonnegative_among(nodes, [*nonnegative, *known])
     wanted = dict.fromkeys([*graph.outputs, *ties.values()], Effect.NONE)
     for output, effect in zip(graph.outputs, effects, strict=True):
         wanted[output] |= effect

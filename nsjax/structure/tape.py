@@ -1,6 +1,7 @@
 """The record that atoms write while a program is evaluated in its lifted form."""
 
 import dataclasses
+import enum
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -97,6 +98,15 @@ class Tape:
         return fresh
 
 
+class Proviso(enum.Enum):
+    """What must turn out true at run time, for a lifted form to be exact."""
+
+    NONE = "nothing but the signs of the factors on the atom"
+    WEIGHTS = "the weights that it gives its own hinges are not negative"
+    LOSS = "the order statistic makes the loss about it least"
+    RANGE = "its operand stays within a table's range"
+
+
 class Atom(NamedTuple):
     """A part of a graph that is read as a whole.
 
@@ -107,7 +117,7 @@ class Atom(NamedTuple):
         count: How many of it there are.
         curved: Whether the Newton matrix couples its operands' entries, or has their curvature.
         costly_rows: Its rows, if they far outnumber its operands' entries while its prox is cheap.
-        is_partial: Whether its lifted form holds only over some range of its operands.
+        proviso: What its lifted form rests on.
     """
 
     kind: str
@@ -116,4 +126,9 @@ class Atom(NamedTuple):
     count: int = 0  # type: ignore[assignment]
     curved: bool = False
     costly_rows: int = 0
-    is_partial: bool = False
+    proviso: Proviso = Proviso.NONE
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether its lifted form may lie above it, outside some range."""
+        return self.proviso is Proviso.RANGE

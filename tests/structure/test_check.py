@@ -11,6 +11,7 @@ from jax import lax
 import nsjax
 from nsjax.structure import check, graph
 from nsjax.structure.atoms import spectra
+from nsjax.structure.convexity import is_certainly_convex
 from nsjax.structure.model import trace_model
 
 INTEGERS = np.array([[1, -2, 0], [-3, 1, 1]])
@@ -131,3 +132,29 @@ def test_rounding_raises_no_alarm(power, offset, dtype):
 
     like = np.zeros(6, dtype)
     assert check.disagreement(trace_model(fun, like, ()), like) is None
+
+
+def pinball(x, share):
+    return jnp.where(x > 0, share * x, (share - 1) * x).sum()
+
+
+@pytest.mark.parametrize(
+    ("fun", "expected"),
+    [
+        (lambda x, p: p * x @ x, True),
+        (lambda x, p: x @ x + 100 * jax.nn.relu(abs(x - p) - 1) @ np.arange(3.0), True),
+        (lambda x, p: jnp.exp(p) * jnp.linalg.norm(x) + p**2 * abs(x).max(), True),
+        (lambda x, p: pinball(x - p, 0.3), True),
+        (lambda x, p: jnp.sort(x + p) @ np.array([1.0, 2, 3]), True),
+        (lambda x, p: jnp.sort(x + p) @ np.array([1.0, 3, 2]), False),
+        (lambda x, p: pinball(x, p), False),
+        (lambda x, p: p * abs(x).sum(), False),
+        (lambda x, p: abs(x - p) @ np.array([1.0, -1, 1]), False),
+        (lambda x, p: x @ x - abs(x).sum(), False),
+    ],
+)
+def test_kinks_are_certainly_convex_only_if_no_traced_value_can_turn_them(fun, expected):
+    found, like = [], np.zeros(3)
+    ask = lambda p: found.append(is_certainly_convex(trace_model(fun, like, (p,)), like))  # noqa: E731
+    jax.eval_shape(ask, 1.0)
+    assert found == [expected]

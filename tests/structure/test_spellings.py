@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy import special
 
 import nsjax
-from nsjax.runtime.interpreter.evaluator import evaluate
+from nsjax.runtime.staging import staged
 
 RNG = np.random.default_rng(3)
 N = 9
@@ -18,7 +18,7 @@ SEEN = np.arange(N) % 4 != 1
 DATA = np.where(SEEN, RNG.normal(size=N), np.nan)
 ROWS = np.where(SEEN[:, None], RNG.normal(size=(N, N)), np.nan)
 IDS, COUNTS = np.array([2, 0, 0, 2, 2, 2, 4, 0, 2]), np.array([0.0, 3, 1, 0, 0, 7, 2, 1, 0])
-GROUPS = [np.flatnonzero(IDS == group) for group in (0, 2, 4)]
+GROUPS = [np.flatnonzero(group == IDS) for group in (0, 2, 4)]
 KNOTS, COSTS = np.array([-9.0, -1, 0, 0.5, 1, 9]), np.array([17.0, 1, 0, 0.25, 0.5, 24.5])
 STEPS = np.tril(0.9 ** np.subtract.outer(np.arange(N), np.arange(N)))
 eigvalsh, svdvals, relu = jnp.linalg.eigvalsh, jnp.linalg.svdvals, jax.nn.relu
@@ -166,37 +166,45 @@ def solved(fun, x0=None, **more):
     return solution
 
 
-@pytest.mark.parametrize("name", CONVEX)
-def test_an_atom_in_the_objective(name):
-    ours, theirs = CONVEX[name]
-    solution = solved(lambda x: distance(x) + 0.7 * ours(x))
-    np.testing.assert_allclose(solution.value, nearest(theirs, 0.7)[0], rtol=1e-7, atol=1e-7)
+# Tracing the solver takes longer than solving, so several atoms share a problem, a row of x each.
+TEAMS = [list(CONVEX)[start : start + 7] for start in range(0, len(CONVEX), 7)]
 
 
-@pytest.mark.parametrize("name", CONVEX)
-def test_an_atom_in_a_constraint(name):
-    ours, theirs = CONVEX[name]
-    level = float(theirs(cp.Constant(nearest(theirs, 0.4)[1])).value) + 0.01
-    solution = solved(distance, constraints=lambda x: ours(x) - level)
-    value, _ = nearest(None, limits=lambda x: [theirs(x) <= level])
-    np.testing.assert_allclose(solution.value, value, rtol=1e-6, atol=1e-7)
+def terms(names, x):
+    return jnp.stack([CONVEX[name][0](row) for name, row in zip(names, x, strict=True)])
 
 
-def interpreted_gradient(function, point):
-    return evaluate(jax.make_jaxpr(jax.grad(function))(point), point)[0]
-
-
-@pytest.mark.parametrize("name", CONVEX)
-def test_a_solution_has_the_derivative_that_differences_give(name):
-    def result(p):
-        fun = lambda x: distance(x, TARGET + p[0] * RISING) + p[1] * CONVEX[name][0](p[2] * x)  # noqa: E731
-        return nsjax.minimize(fun, np.zeros(N), method=nsjax.InteriorPoint()).x @ np.cos(
-            np.arange(N)
+@pytest.mark.parametrize("names", TEAMS, ids=", ".join)
+def test_atoms_in_the_objective_give_solutions_with_derivatives(names):
+    def values(p, x):
+        return jax.vmap(distance, (0, None))(x, TARGET + p[0] * RISING) + p[1] * terms(
+            names, p[2] * x
         )
 
+    def solve(p):
+        start, method = np.zeros((len(names), N)), nsjax.InteriorPoint()
+        return nsjax.minimize(lambda x: values(p, x).sum(), start, method=method).x
+
+    point = np.array([0, 0.7, 1])
+    expected = [nearest(CONVEX[name][1], 0.7)[0] for name in names]
+    np.testing.assert_allclose(jax.jit(values)(point, solve(point)), expected, 1e-7, 1e-7)
     point, step = np.array([0.1, 0.7, 0.9]), 1e-6 * np.array([1.0, -0.6, 0.8])
-    difference = (result(point + step) - result(point - step)) / 2
-    np.testing.assert_allclose(interpreted_gradient(result, point) @ step, difference, rtol=1e-4)
+    change = staged(lambda p, step: jax.jvp(solve, (p,), (step,))[1])(point, step)
+    np.testing.assert_allclose(change, (solve(point + step) - solve(point - step)) / 2, atol=1e-10)
+
+
+@pytest.mark.parametrize("names", TEAMS, ids=", ".join)
+def test_atoms_in_constraints(names):
+    levels, expected = [], 0
+    for atom in (CONVEX[name][1] for name in names):
+        levels.append(float(atom(cp.Constant(nearest(atom, 0.4)[1])).value) + 0.01)
+        expected += nearest(None, limits=lambda x, atom=atom: [atom(x) <= levels[-1]])[0]
+    solution = solved(
+        lambda x: jax.vmap(distance)(x).sum(),
+        np.zeros((len(names), N)),
+        constraints=lambda x: terms(names, x) - np.array(levels),
+    )
+    np.testing.assert_allclose(solution.value, expected, rtol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -249,8 +257,9 @@ def test_a_long_rollout_has_a_sparse_system():
         return lax.scan(lambda s, v: (1.05 * s + v, s**2 + abs(v)), 1.0, u)[1].sum()
 
     assert not nsjax.explain(cost, np.zeros(400)).factorisation.startswith("dense")
-    short, long = (solved(cost, np.zeros(length)).value for length in (60, 400))
-    np.testing.assert_allclose(long, short, rtol=1e-8)  # the state reaches zero early
+    # One push leaves a state s, which saves s and costs s * s * growth.
+    growth = np.sum(1.05 ** (2 * np.arange(99)))
+    np.testing.assert_allclose(solved(cost, np.zeros(100)).value, 2.05 - 1 / (4 * growth), 1e-9)
 
 
 def test_groups_may_be_an_argument():

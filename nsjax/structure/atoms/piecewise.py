@@ -20,7 +20,7 @@ from nsjax.structure.atoms.maxima import orientation
 from nsjax.structure.atoms.smooth import is_guard
 from nsjax.structure.curvature import NONLINEAR, Context, Effect, degree_of
 from nsjax.structure.graph import Node, ancestors
-from nsjax.structure.tape import Atom, Tape
+from nsjax.structure.tape import Atom, Proviso, Tape
 
 _TESTS = frozenset({"ge", "gt", "le", "lt", "sign"})
 _SWITCHING = _TESTS | {"abs", "max", "min"}
@@ -77,7 +77,8 @@ def piecewise(node: Node, context: Context) -> Atom | None:
         smooth = _frozen(base, chain, values, inside)[node]
         return smooth - jnp.sum(jnp.where(passed, jumps * offsets, 0), 0) + kinks
 
-    return Atom("piecewise function", (base,), lift, math.prod(node.shape), degrees[node] > 1)
+    count, is_curved = node.aval.size, degrees[node] > 1
+    return Atom("piecewise function", (base,), lift, count, is_curved, proviso=Proviso.WEIGHTS)
 
 
 def interpolation(node: Node, context: Context) -> Atom | None:
@@ -124,7 +125,7 @@ def interpolation(node: Node, context: Context) -> Atom | None:
             value += jnp.where(after > 0, true - heights[-1] - last * after, 0)
         return value
 
-    return Atom("piecewise function", (base,), lift, node.aval.size, is_partial=True)
+    return Atom("piecewise function", (base,), lift, node.aval.size, proviso=Proviso.RANGE)
 
 
 def _is_switch(node: Node) -> bool:

@@ -14,7 +14,7 @@ from jax import Array
 
 from nsjax.structure.curvature import Context, Effect
 from nsjax.structure.graph import Node, evaluate
-from nsjax.structure.tape import Atom, Tape
+from nsjax.structure.tape import Atom, Proviso, Tape
 
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min")
 # Weights on K of n sorted entries take K n rows. With more than this they are not lifted.
@@ -147,7 +147,9 @@ def _weighted(family: Family, node: Node, context: Context) -> Atom | None:
         f"weighted sum of {count} sorted {found.of.value}",
         found.of is not Of.ENTRIES,
     )
-    return Atom(kind, (found.source,), lift, node.aval.size // count, is_spectral, rows)
+    return Atom(
+        kind, (found.source,), lift, node.aval.size // count, is_spectral, rows, Proviso.WEIGHTS
+    )
 
 
 def _limited(family: Family, node: Node, context: Context) -> Atom | None:
@@ -166,26 +168,24 @@ def _limited(family: Family, node: Node, context: Context) -> Atom | None:
             sign *= -1 if (rest[0].number or 0) < 0 else 1
         sign *= -1 if inner.name == "neg" or (inner.name == "sub" and is_second) else 1
         inner, others = wide[0], others + rest
-    found = _in_any_order(inner)
+    is_modulus = inner.name == "abs" and sign > 0
+    found = ranked(inner.inputs[0] if is_modulus else inner)
     if found is None or found.of not in family.kinds or len(found.ranks) < 2:
         return None
-    side = sign * found.sign
-    is_kept = found.ranks == (0 if side > 0 else found.total - 1)
-    if not is_kept.any() or (side < 0 and found.of is Of.SINGULAR_VALUES):
+    sides = (1, -1) if is_modulus else (sign * found.sign,)
+    across = [axis for axis in range(len(node.shape)) if axis != found.axis]
+    ends = [np.expand_dims(found.ranks == (found.total - 1) * (s < 0), across) for s in sides]
+    if not all(map(np.any, ends)) or (-1 in sides and found.of is Of.SINGULAR_VALUES):
         return None
-    is_kept = np.expand_dims(is_kept, [a for a in range(len(node.shape)) if a != found.axis])
 
     def lift(tape: Tape, source: Array, *values: Any) -> Array:
-        extreme = sign * family.sums(tape, found, source, side, [1])
-        known = {inner: jnp.broadcast_to(extreme, node.shape)} | dict(
-            zip(others, values, strict=True)
-        )
-        return jnp.where(is_kept, evaluate([node], known)[0], -jnp.inf)
+        extremes = [sign * family.sums(tape, found, source, side, [1]) for side in sides]
+        known = dict(zip(others, values, strict=True))
+        known[inner] = jnp.where(ends[0], extremes[0], extremes[-1])
+        return jnp.where(ends[0] | ends[-1], evaluate([node], known)[0], -jnp.inf)
 
-    count = node.aval.size // len(found.ranks)
-    return Atom(
-        family.name(found, 1), (found.source, *others), lift, count, found.of is not Of.ENTRIES
-    )
+    count, is_spectral = len(sides) * node.aval.size // len(found.ranks), found.of is not Of.ENTRIES
+    return Atom(family.name(found, 1), (found.source, *others), lift, count, is_spectral)
 
 
 def _is_uniform(node: Node) -> bool:

@@ -18,7 +18,7 @@ from nsjax.structure.atoms.lengths import length_ratio, lengths_of, positive_par
 from nsjax.structure.atoms.ranks import Of, Ranks
 from nsjax.structure.curvature import Context, is_linear
 from nsjax.structure.graph import Node, ancestors, replay
-from nsjax.structure.tape import Atom, Tape
+from nsjax.structure.tape import Atom, Proviso, Tape
 
 _RESHAPES = ("broadcast_in_dim", "reshape", "squeeze")
 
@@ -77,7 +77,7 @@ def centre(node: Node, context: Context) -> Atom | None:
     def lift(tape: Tape, values: Array) -> Array:
         return tape.variable(node.shape, node.aval.dtype, lambda: replay(node, {source: values}))
 
-    return Atom("centre of deviations", (source,), lift, node.aval.size)
+    return Atom("centre of deviations", (source,), lift, node.aval.size, proviso=Proviso.LOSS)
 
 
 def _differences(node: Node, context: Context) -> Iterator[Node]:
@@ -92,7 +92,7 @@ def _differences(node: Node, context: Context) -> Iterator[Node]:
 def _meets_kink(node: Node, context: Context) -> bool:
     return any(
         user.name in primitives.COMPARISONS | {"abs", "max", "min"}
-        or (user.name in ("mul", "neg") and is_linear(user) and _meets_kink(user, context))
+        or (user.name in ("div", "mul", "neg") and is_linear(user) and _meets_kink(user, context))
         for user in context.users.get(node, ())
     )
 
