@@ -20,7 +20,9 @@ def test_soft_thresholding_and_its_derivatives():
         return jnp.stack([found.x, found.value])
 
     slopes = jax.jit(jax.vmap(jax.jacrev(solve)))(np.array([0.5, 2, 1, np.nan]))
-    np.testing.assert_allclose(slopes, [[0, 0.5], [1, 1], [np.nan, 1], [np.nan] * 2], atol=1e-12)
+    side = np.round(slopes[2, 0])  # at the threshold, that of either side
+    assert side in (0, 1)
+    np.testing.assert_allclose(slopes, [[0, 0.5], [1, 1], [side, 1], [np.nan] * 2], atol=1e-12)
 
 
 def test_second_derivatives():
@@ -175,12 +177,14 @@ def test_projection_on_the_kinks_of_an_l1_ball(method):
 
 
 def test_a_minimiser_that_is_not_unique_has_no_derivative():
-    def solve(a):
-        found = minimize(lambda x: jnp.abs(x) + jnp.abs(x - a), 0.4)
+    def solve(a, start):
+        found = minimize(lambda x: jnp.abs(x) + jnp.abs(x - a), start)
         return found.x, found.value
 
-    x, value = jax.jit(jax.jacfwd(solve))(1.0)
-    assert np.isnan(x) and value == pytest.approx(1)
+    slopes = jax.jit(jax.jacfwd(solve))
+    for start in (0.4, 0.0, 1.0, -3.0):  # inside the flat edge, and at its ends
+        x, value = slopes(1.0, start)
+        assert np.isnan(x) and value == pytest.approx(1)
 
 
 @pytest.mark.parametrize("name", ["Mifflin1", "HS78", "Maxl"])

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from nsjax.calculus.tangents.passes import probe
 from nsjax.core.implicit import Equations, finite_or_one, implicit_root
-from nsjax.core.linear import matvec, norm, over_rows, vecmat
+from nsjax.core.linear import cholesky, matvec, norm, over_rows, vecmat
 from nsjax.core.precision import few_digits
 from nsjax.core.rules import nan_unless
 from nsjax.core.solution import Solution
@@ -29,7 +29,7 @@ from nsjax.structure.model import Model
 
 # A dense Hessian of this order takes 800 MB in double precision.
 _LARGEST = 10_000
-# A tie within this many units of rounding of forming or of parting is only weakly active.
+# A tie whose weight is within this many units of rounding of zero is only weakly active.
 _WEAK = 64
 # Each pass gains about half the digits if the system is well conditioned, and fewer if not.
 _REFINEMENTS = 5
@@ -58,28 +58,24 @@ class _Face(NamedTuple):
         return jnp.split(flat, [len(self.hessian)])
 
 
-def attach(
-    model: Model, problem: Problem, solution: Solution, variation: Array, strict: bool = True
-) -> Solution:
+def attach(model: Model, problem: Problem, solution: Solution, variation: Array) -> Solution:
     """Give a flat solution its derivatives.
 
-    Where a multiplier is on its limit there is no derivative. The result is then NaN if `strict`,
-    and otherwise that of one of the faces that meet there.
+    Where a multiplier is on its limit, the derivative is that of one of the faces that meet there.
+    That of x is NaN if the minimiser is not unique.
     """
     result = _Result(solution.x, solution.value, solution.success, variation, problem.tol)
-    x, value = _solved(problem.eps, strict, model, result)
+    x, value = _solved(problem.eps, model, result)
     return dataclasses.replace(solution, x=x, value=value)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solved(eps: float, strict: bool, model: Model, result: _Result) -> tuple[Array, Array]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solved(eps: float, model: Model, result: _Result) -> tuple[Array, Array]:
     return result.x, result.value
 
 
 @_solved.defjvp
-def _solved_jvp(
-    eps: float, strict: bool, primals: ArrayTree, tangents: ArrayTree
-) -> tuple[Any, Any]:
+def _solved_jvp(eps: float, primals: ArrayTree, tangents: ArrayTree) -> tuple[Any, Any]:
     model, result = primals[0], lax.stop_gradient(primals[1])
     if len(result.x) > _LARGEST:
         raise ValueError(
@@ -89,16 +85,15 @@ def _solved_jvp(
     frozen, size = lax.stop_gradient(model), len(result.x)
     problem, reach = Problem(frozen.objective, eps, result.tol), newton.reach(result.x, result.tol)
 
-    def study() -> tuple[Landing, tuple[_Face, Array, Array]]:
+    def study() -> tuple[Landing, tuple[_Face, Array]]:
         landing = land(frozen, problem, result.x, result.variation, reach, bool(model.constraints))
         return landing, _examine(frozen, landing, size)
 
-    landing, (face, unique, firm) = one_kernel(study)
+    landing, (face, unique) = one_kernel(study)
     found = landing.found
     moved = jnp.abs(found.x[:size] - result.x) / stopping.lengths(result.x)
     stayed = jnp.max(moved) < few_digits(result.tol)
     certified = result.success & (found.stationarity <= result.tol) & stayed
-    exists = certified & unique & (firm | (not strict))
     face = finite_or_one(face)
     start = jnp.concatenate([found.x, jnp.where(face.tied, found.weights, 0)])
 
@@ -110,8 +105,8 @@ def _solved_jvp(
     point, (x, _) = jax.jvp(root, (model,), (change,))
     # By stationarity the Lagrangian moves with the model alone, even if x is not unique.
     value = jax.jvp(lambda model: _lagrangian(model, face, *point)[0], (model,), (change,))[1]
-    changes = nan_unless(exists, x[:size]), nan_unless(certified, value)
-    return _solved(eps, strict, *primals), changes
+    changes = nan_unless(certified & unique, x[:size]), nan_unless(certified, value)
+    return _solved(eps, *primals), changes
 
 
 def response(
@@ -127,8 +122,8 @@ def response(
     return landing.found, over_rows(column, jnp.eye(len(x), dtype=x.dtype))
 
 
-def _examine(model: Model, landing: Landing, size: int) -> tuple[_Face, Array, Array]:
-    """The face, whether its first `size` variables are unique, and whether its ties are firm."""
+def _examine(model: Model, landing: Landing, size: int) -> tuple[_Face, Array]:
+    """The face of the ties that bear a load, and whether its first `size` variables are unique."""
     found, variation = landing.found, landing.lifting.variation
     system = System(landing.rewrite(model), found.x)
     x, small = found.x, float(jnp.finfo(found.x.dtype).eps) ** 0.5
@@ -138,6 +133,9 @@ def _examine(model: Model, landing: Landing, size: int) -> tuple[_Face, Array, A
     tied, lengths = found.active & ~is_leader, stopping.lengths(x)
     scale = stopping.value_scale(Point(x, found.value, x, jnp.bool_(True)), variation)
     scale = scale + jnp.max(newton.magnitude(local) * lengths)
+    # A tie without weight holds nothing: at the end of a flat edge, x may move along that edge.
+    pull = jnp.where(system.is_limit, found.weights * ties.sizes / scale, found.weights)
+    tied &= system.is_equality | (pull >= _WEAK * small**2)
     factor = newton.factorise(x, local.hessian, ties, tied, scale)
     face = _Face(ties.leaders, tied, is_leader.astype(x.dtype), local.hessian, factor, ties.sizes)
 
@@ -146,12 +144,10 @@ def _examine(model: Model, landing: Landing, size: int) -> tuple[_Face, Array, A
     step, multipliers = _solve(face, force, jnp.zeros_like(ties.gaps))
     left = force - matvec(local.hessian, step) - vecmat(multipliers, ties.normals)
     unique = norm(left * lengths) < small**0.5 * scale
-    # An idle tie does no harm if the other ties already hold it.
-    touches = local.terms.convex & ~found.active & (ties.gaps > -_WEAK * small**2 * ties.sizes)
-    opens = jnp.abs(matvec(ties.normals, step)) > small * ties.sizes
-    pull = jnp.where(system.is_limit, found.weights * ties.sizes / scale, found.weights)
-    weightless = tied & ~system.is_equality & (pull < _WEAK * small**2)
-    return face, unique, ~jnp.any((touches & opens) | weightless) & (landing.dual_norm < 1 - small)
+    if landing.tips:  # a norm that is about to leave its tip is held there only by curvature
+        is_curved = jnp.isfinite(cholesky(local.hessian - jnp.diag(small * scale / lengths**2)))
+        unique &= (landing.dual_norm < 1 - small) | jnp.all(is_curved)
+    return face, unique
 
 
 def _lagrangian(model: Model, face: _Face, x: Array, multipliers: Array) -> tuple[Array, Array]:
