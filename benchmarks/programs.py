@@ -1,9 +1,9 @@
 """Compare all that nsjax reads from random programs with the programs themselves.
 
-Every program has its lifted form, its sparsity and its degrees compared with its values, and its
-exact prox, if it has one, with an independent answer. A share is also solved in full, by `minimize`
-and by a splitting method. The independent answer is that of cvxpy for a convex problem. For any
-other, no feasible neighbour may be lower.
+Every program has its lifted form compared with its values, and its exact prox, if it has one, with
+an independent answer. The sparsity and the degrees are compared once for each structure. A share is
+also solved in full, by `minimize` and by a splitting method. The independent answer is cvxpy's
+for a convex problem. For any other, no feasible neighbour may be lower.
 """
 
 import argparse
@@ -23,7 +23,7 @@ from jax.extend.core import ClosedJaxpr
 
 import nsjax
 from benchmarks.random_atoms import ENTRIES, Entry
-from benchmarks.random_programs import Case, draw
+from benchmarks.random_programs import VARIANTS, Case, draw
 from nsjax import Status
 from nsjax.calculus.program import Program
 from nsjax.core.driver import Controls
@@ -57,7 +57,9 @@ def _on_host(program: Program) -> Callable[[np.ndarray], list[Any]]:
     return Evaluator(ClosedJaxpr(program.jaxpr, program.consts))
 
 
-def _structure_errors(lifted: Lifted, x: np.ndarray, level: float) -> Iterator[str]:
+def _structure_errors(
+    lifted: Lifted, x: np.ndarray, level: float, is_smooth: bool
+) -> Iterator[str]:
     """Differences of the lifted form must vanish where its sparsity and its degrees say so."""
     rng, terms = np.random.default_rng(0), _on_host(lifted.terms)
     (z,) = _on_host(lifted.extend)(x)
@@ -68,12 +70,12 @@ def _structure_errors(lifted: Lifted, x: np.ndarray, level: float) -> Iterator[s
     def values(step: Any) -> np.ndarray:
         return np.append(*terms(z + step))
 
-    def vanish(difference: np.ndarray) -> np.ndarray:
+    def vanish(difference: np.ndarray, level: float = level) -> np.ndarray:
         return ~(np.abs(difference) > level * (1 + np.abs(here) + np.abs(z).max()))
 
     here, depends = values(0), sets[labels].toarray()
     changes = np.stack([values(move) for move in moves], 1) - here[:, None]
-    if not np.all(depends | vanish(changes.T).T[1:]):
+    if not np.all(depends | vanish(changes.T, LEVELS[x.dtype.name]).T[1:]):
         yield "a row depends on a variable outside its pattern"
     along = np.stack(
         [values(k * moves.sum(0) * np.sin(np.arange(len(z)) + 1)) for k in range(-1, 3)]
@@ -81,7 +83,9 @@ def _structure_errors(lifted: Lifted, x: np.ndarray, level: float) -> Iterator[s
     for degree, part in ((degrees.smooth, slice(1)), (degrees.rows, slice(1, None))):
         if degree <= 2 and not vanish(np.diff(along, degree + 1, 0)[0])[part].all():
             yield "a degree is too low"
-    for i, row in enumerate([] if hessian is None else hessian.toarray()[: len(x)]):
+    for i, row in enumerate(
+        hessian.toarray()[: len(x)] if is_smooth and hessian is not None else []
+    ):
         others = moves[~row].sum(0)
         if not vanish(values(moves[i] + others) - values(others) - changes[:, i]).all():
             yield "there is curvature outside the Hessian's pattern"
@@ -144,16 +148,19 @@ class Judge:
         return None
 
 
-def _comparisons(case: Case, in_full: bool) -> Iterator[tuple[str, str | None]]:
+def _comparisons(case: Case, is_first: bool, in_full: bool) -> Iterator[tuple[str, str | None]]:
     x, limits = case.centre.astype(case.dtype), case.limits()
     request, _ = make_request(case.fun, x, (), 1.0, case.metric, **limits)
     model, like = request.model, jax.ShapeDtypeStruct(x.shape, x.dtype)
     judge, summary = Judge(case, model), check.outline_of(model, like)
     if summary.is_whole:
         yield "lifted forms", check.disagreement(model, like, summary.is_partial)
+    if summary.is_whole and is_first:
         lifts = lifting(model, like)
         leaves = evaluate(ClosedJaxpr(lifts.jaxpr, lifts.consts), *jax.tree.leaves(model))
-        errors = _structure_errors(lifts.out_tree.unflatten(leaves), x, judge.level)
+        errors = _structure_errors(
+            lifts.out_tree.unflatten(leaves), x, judge.level, not summary.leftovers
+        )
         yield "patterns and degrees", next(errors, None)
     if found := exact_solution(request, request.options(None, Controls())):
         is_refused = judge.least is not None and not (found.success or case.is_rounded)
@@ -177,9 +184,10 @@ def _comparisons(case: Case, in_full: bool) -> Iterator[tuple[str, str | None]]:
 
 
 def compare(seed: int, share: float = 0.0, entries: Sequence[Entry] = ENTRIES) -> Outcome:
-    """Make all comparisons for one program. It is solved in full with the probability `share`."""
+    """Make all comparisons for one program. A `share` of the structures is solved in full."""
     with jax.enable_x64(True):
         case, outcome = draw(seed, entries), Outcome([], [])
+    in_full = np.random.default_rng([seed // VARIANTS, 2]).random() < share
     with (
         jax.enable_x64(case.dtype == "float64"),
         jax.numpy_rank_promotion("allow"),
@@ -189,9 +197,7 @@ def compare(seed: int, share: float = 0.0, entries: Sequence[Entry] = ENTRIES) -
     ):
         warnings.simplefilter("error", MisreadWarning)
         try:
-            for kind, error in _comparisons(
-                case, np.random.default_rng([seed, 1]).random() < share
-            ):
+            for kind, error in _comparisons(case, seed % VARIANTS == 0, in_full):
                 outcome.made.append(kind)
                 outcome.failed.extend([f"{kind}: {error}"] if error else [])
         except Exception as error:

@@ -72,6 +72,17 @@ def _rollout(u: Any, w: Any) -> Any:
     return lax.scan(lambda state, push: (state / 2 + push, abs(state / 2 + push)), 0 * u[0], u)[1]
 
 
+def _queue(u: Any, w: Any) -> Any:
+    return lax.scan(lambda length, new: (relu(length + new),) * 2, 0 * u[0], u)[1]
+
+
+def _queue_twin(u: Any, w: Any) -> Any:
+    lengths = [cp.pos(u[0])]
+    for i in range(1, u.size):
+        lengths.append(cp.pos(lengths[-1] + u[i]))
+    return cp.hstack(lengths)
+
+
 def _responses(size: int) -> np.ndarray:
     return np.tril(0.5 ** np.subtract.outer(np.arange(size), np.arange(size)))
 
@@ -132,6 +143,28 @@ _OF_VECTORS = [
         lambda u, w: special.kl_div(w, _positive(u)),
         lambda u, w: cp.kl_div(w, _positive(u)),
     ),
+    (
+        "xlogy",
+        lambda u, w: -special.xlogy(w, _positive(u)),
+        lambda u, w: -cp.multiply(w, cp.log(_positive(u))),
+    ),
+    ("queue", _queue, _queue_twin),
+    (
+        "nanmax",
+        lambda u, w: jnp.nanmax(u - _with_gaps(w)),
+        lambda u, w: cp.max((u - w)[~np.isnan(_with_gaps(w))]),
+    ),
+    (
+        "scatter of maxima",
+        lambda u, w: jnp.zeros(2).at[_groups(u)].max(u),
+        lambda u, w: cp.pos(cp.hstack([u[0], cp.max(u[1:])])),
+    ),
+    (
+        "running sums of a sort",
+        lambda u, w: jnp.cumsum(jnp.sort(u)[::-1]),
+        lambda u, w: cp.hstack([cp.sum_largest(u, k + 1) for k in range(u.size)]),
+    ),
+    ("signed integers", lambda u, w: abs(np.arange(-1, len(w) - 1) @ jnp.exp(u / 4))),
     ("norm", lambda u, w: norm(u), lambda u, w: cp.norm(u)),
     ("norm by a product", lambda u, w: jnp.sqrt(u @ u), lambda u, w: cp.norm(u)),
     ("squared norm", lambda u, w: norm(u) ** 2, lambda u, w: cp.sum_squares(u)),
@@ -220,6 +253,7 @@ _OF_MATRICES = [
         lambda u, w: cp.sum_squares(u),
     ),
     ("cubed singular values", lambda u, w: jnp.sum(svdvals(u) ** 3) / 20),
+    ("all singular values", lambda u, w: svdvals(u)),
     ("least singular value", lambda u, w: svdvals(u)[-1]),
 ]
 _OF_SQUARES = [

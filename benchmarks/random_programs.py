@@ -4,6 +4,7 @@ A map is a few steps that NumPy can take as well as JAX. So its matrix comes fro
 gives a convex problem its twin in cvxpy.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,16 +18,29 @@ from benchmarks.random_atoms import ENTRIES, Entry, Takes
 from nsjax.runtime.interpreter.evaluator import evaluate
 
 SIZES = (4, 6, 6, 9)
+# This many successive seeds differ only in their numbers and signs, and so share their traces.
+VARIANTS = 5
 Step = Callable[[Any, Any], Any]  # of an array, and of the module numpy or jax.numpy
 
 
-def _steps(rng: np.random.Generator, size: int) -> dict[str, Step]:
+class _Dice(NamedTuple):
+    """Two generators: for what the program states, and for the numbers that become its leaves."""
+
+    code: np.random.Generator
+    data: np.random.Generator
+
+
+def _steps(dice: _Dice, size: int) -> dict[str, Step]:
     """The affine steps from a vector of this size."""
-    factor, half = float(rng.choice([-3, -0.5, 0.25, 2])), size // 2
-    factors, shift = rng.uniform(0.3, 2, size) * rng.choice([-1, 1], size), rng.normal(size=size)
-    order, repeats = rng.permutation(size), rng.integers(-size, size, size)
-    matrix, mask = rng.normal(size=(size, size)) / size**0.5, rng.random(size) < 0.7
-    integers = rng.integers(-2, 3, (size, size))
+    (code, data), half = dice, size // 2
+    factor, shift = float(data.choice([-3, -0.5, 0.25, 2])), data.normal(size=size)
+    factors = data.uniform(0.3, 2, size) * data.choice([-1, 1], size)
+    matrix, integers = (
+        data.normal(size=(size, size)) / size**0.5,
+        data.integers(-2, 3, (size, size)),
+    )
+    order, repeats = code.permutation(size), code.integers(-size, size, size)
+    mask = code.random(size) < 0.7
 
     def rows(u: Any) -> Any:
         return u[: 2 * half].reshape(2, half) if size % 3 else u.reshape(3, -1)
@@ -84,11 +98,12 @@ class Operand(NamedTuple):
         return cp.reshape(matrix @ x + shift.ravel(), shift.shape, order="C")
 
 
-def _operand(rng: np.random.Generator, size: int, takes: Takes) -> Operand:
+def _operand(dice: _Dice, size: int, takes: Takes) -> Operand:
+    rng = dice.code
     operand, least = Operand({}), 2 if takes is Takes.VECTOR else 4
     for _ in range(rng.choice(4, p=[0.3, 0.35, 0.25, 0.1])):
         u = operand(np.zeros(size), np)
-        steps = _steps(rng, len(u))
+        steps = _steps(dice, len(u))
         name = str(rng.choice(list(steps)))
         if name not in operand.steps and len(steps[name](u, np)) >= least:
             operand.steps[name] = steps[name]
@@ -146,22 +161,22 @@ _AFFINE = Entry("affine", Takes.VECTOR, lambda u, w: u, lambda u, w: u)
 _COMMON = {"abs", "relu", "square", "norm", "row norms", "variation", "abs by columns"}
 
 
-def _piece(rng: np.random.Generator, size: int, entry: Entry, is_summed: bool) -> Piece:
-    operand = _operand(rng, size, entry.takes)
-    u = operand(np.zeros(size), np)
-    rising = np.sort(rng.uniform(0.2, 2, u.size))
-    piece = Piece(entry, operand, rising, _ONE, is_summed)
-    kind = rng.choice(5, p=[0.35, 0.35, 0.15, 0.075, 0.075])
-    if kind == 2:
-        count = _count(entry, u, rising)
-        return piece._replace(weight=rng.uniform(0.2, 2, count) * (rng.random(count) < 0.9))
-    return piece._replace(
-        weight=[_ONE, rng.uniform(0.2, 2), None, _NEGATED, -rng.uniform(0.1, 0.4)][kind]
-    )
+def _piece(dice: _Dice, size: int, entry: Entry, is_summed: bool) -> Piece:
+    (code, data), operand = dice, _operand(dice, size, entry.takes)
+    shape = operand(np.zeros(size), np).shape
+    rising, kind = np.sort(data.uniform(0.2, 2, math.prod(shape))), code.random()
+    weight: Any = _ONE if kind < 0.35 else _NEGATED
+    if kind > 0.42:
+        count = _count(entry, shape) if kind > 0.83 else None
+        weight = data.uniform(0.2, 2, count) * (data.random(count) < 0.95)
+        weight = weight * (-0.2 if data.random() < 0.15 else 1)
+    return Piece(entry, operand, rising, weight, is_summed)
 
 
-def _count(entry: Entry, u: np.ndarray, rising: np.ndarray) -> int:
-    return jax.eval_shape(lambda u: entry.ours(u, rising), u).size
+@functools.cache
+def _count(entry: Entry, shape: tuple[int, ...]) -> int:
+    rising = np.ones(math.prod(shape))
+    return jax.eval_shape(lambda u: entry.ours(u, rising), np.zeros(shape)).size
 
 
 class Case(NamedTuple):
@@ -222,36 +237,36 @@ class Case(NamedTuple):
 
 
 def draw(seed: int, entries: Sequence[Entry] = ENTRIES) -> Case:
-    """The problem of this seed. Successive seeds go through all the entries. None is infeasible."""
-    rng = np.random.default_rng(seed)
-    size, common = int(rng.choice(SIZES)), [e for e in ENTRIES if e.name in _COMMON] + [_AFFINE]
-    inside, centre = rng.normal(size=size), 2 * rng.normal(size=size)
+    """The feasible problem of this seed. Successive structures go through the entries."""
+    structure = seed // VARIANTS
+    code, data = dice = _Dice(
+        np.random.default_rng([structure, 0]), np.random.default_rng([seed, 1])
+    )
+    size, common = int(code.choice(SIZES)), [e for e in ENTRIES if e.name in _COMMON] + [_AFFINE]
+    inside, centre = data.normal(size=size), 2 * data.normal(size=size)
 
     def limit(entry: Entry, is_equality: bool = False) -> Piece:
-        piece = _piece(rng, size, entry, is_equality or rng.random() < 0.4)
+        piece = _piece(dice, size, entry, is_equality or code.random() < 0.4)
         (value,) = evaluate(jax.make_jaxpr(piece)(inside), inside)
-        level = value + (0 if is_equality else rng.uniform(0.05, 1))
-        return piece._replace(level=level if rng.random() < 0.5 else float(np.max(level)))
+        level = value + (0 if is_equality else data.uniform(0.05, 1))
+        return piece._replace(level=level if code.random() < 0.5 else float(np.max(level)))
 
     def other() -> Entry:
-        return (
-            common[rng.integers(len(common))]
-            if rng.random() < 0.8
-            else ENTRIES[rng.integers(len(ENTRIES))]
-        )
+        choices = common if code.random() < 0.8 else ENTRIES
+        return choices[code.integers(len(choices))]
 
-    is_limit, entry = rng.random() < 0.3, entries[seed % len(entries)]
-    terms = [] if is_limit else [_piece(rng, size, entry, True)]
-    terms += [_piece(rng, size, other(), True) for _ in range(rng.choice(3, p=[0.6, 0.35, 0.05]))]
+    is_limit, entry = code.random() < 0.3, entries[structure % len(entries)]
+    terms = [] if is_limit else [_piece(dice, size, entry, True)]
+    terms += [_piece(dice, size, other(), True) for _ in range(code.choice(3, p=[0.6, 0.35, 0.05]))]
     constraints = [limit(entry)] if is_limit else []
-    constraints += [limit(other())] if rng.random() < 0.15 else []
-    equalities = [limit(_AFFINE, True)] if rng.random() < 0.1 else []
+    constraints += [limit(other())] if code.random() < 0.15 else []
+    equalities = [limit(_AFFINE, True)] if code.random() < 0.1 else []
     bounds, metric = None, None
-    if rng.random() < 0.25:
-        gaps = np.where(rng.random((2, size)) < 0.7, rng.uniform(0.05, 1.5, (2, size)), np.inf)
+    if code.random() < 0.25:
+        gaps = np.where(data.random((2, size)) < 0.7, data.uniform(0.05, 1.5, (2, size)), np.inf)
         bounds = inside - gaps[0], inside + gaps[1]
-    if (kind := rng.random()) < 0.2:
-        root = rng.normal(size=(size, size)) / size
-        metric = rng.uniform(0.5, 2, size) if kind < 0.17 else np.eye(size) + root @ root.T
-    dtype = "float32" if rng.random() < 0.15 else "float64"
+    if (kind := code.random()) < 0.2:
+        root = data.normal(size=(size, size)) / size
+        metric = data.uniform(0.5, 2, size) if kind < 0.17 else np.eye(size) + root @ root.T
+    dtype = "float32" if code.random() < 0.15 else "float64"
     return Case(terms, constraints, equalities, bounds, centre, metric, dtype)

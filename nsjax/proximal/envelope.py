@@ -15,6 +15,7 @@ from nsjax.core.driver import Controls
 from nsjax.core.inputs import check_function, check_range
 from nsjax.core.linear import inner
 from nsjax.core.rules import with_zeros
+from nsjax.core.solution import Solution
 from nsjax.core.trees import TreeLike
 from nsjax.proximal.problem import Proximal
 from nsjax.proximal.prox import certified, failure
@@ -60,12 +61,12 @@ def moreau_envelope(
 
 
 @staged
-def _envelope(request: Request) -> tuple[Array, Array]:
+def _envelope(request: Request) -> tuple[Array, Solution]:
     solver = functools.partial(solve_proximal, options=request.options(None, Controls()))
     problem = request.flat()
     solution = solver(lax.stop_gradient(problem))
     spoiled = failure(solution.status, solution.value)
-    return _value(solver, problem, solution.x + spoiled, solution.value + spoiled), solution.status
+    return _value(solver, problem, solution.x + spoiled, solution.value + spoiled), solution
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -81,14 +81,16 @@ def multiplier_route(
     if _relaxed_route(quiet, task, zeros) is None:
         return None
 
-    def relaxed(task: _Task, multipliers: Array, is_checked: bool = False) -> Solution:
-        route = _relaxed_route(quiet._replace(is_checked=is_checked), task, multipliers)
+    def solved(options: Options, task: _Task, multipliers: Array) -> Solution:
+        route = _relaxed_route(options, task, multipliers)
         assert route is not None
         return route()
 
+    relaxed = jax.jit(functools.partial(solved, quiet))  # traced once for all its uses
+
     def solve() -> Solution:
         found, multipliers = _search(relaxed, lax.stop_gradient(task), options.controls)
-        last = relaxed(task, _attach(relaxed, task, multipliers), is_checked=True)
+        last = solved(quiet._replace(is_checked=True), task, _attach(relaxed, task, multipliers))
         status = jnp.where(found.success, last.status, found.status)
         return dataclasses.replace(
             found, x=last.x, value=last.value, status=status, success=status == Status.SUCCESS

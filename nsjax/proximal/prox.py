@@ -96,7 +96,7 @@ def prox(
     request, embedding = make_request(fun, x, args, step, metric, bounds, constraints, equalities)
     options = request.options(tol, Controls(max_steps), needs_value=False)
     solution = solve_request(request, embedding, options)
-    return certified(solution.x, solution.status)
+    return certified(solution.x, solution)
 
 
 def project(
@@ -130,16 +130,16 @@ def zero(*_: Any) -> float:
     return 0.0
 
 
-def certified(result: Any, status: Array) -> Any:
+def certified(result: Any, solution: Solution) -> Any:
     """The result of a solve that has succeeded. A failure raises, or gives NaN if it is traced."""
-    if is_traced(status):
+    if is_traced(status := solution.status):
         return jax.tree.map(
             lambda leaf: leaf + failure(status, leaf) if is_traced(leaf) else leaf, result
         )
     if int(status) != Status.SUCCESS:
         hint = "Give a set by `constraints`, `equalities` or `bounds`, not by infinite values. "
         raise RuntimeError(
-            f"The proximal point could not be certified. {Status(int(status)).message} "
+            f"The proximal point could not be certified. {solution.message} "
             f"{hint * (int(status) == Status.NON_FINITE)}"
             "nsjax.solve_prox returns the best point found."
         )

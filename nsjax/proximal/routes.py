@@ -9,7 +9,7 @@ from jax import Array, lax
 from nsjax.calculus.capture import capture
 from nsjax.calculus.derivatives import clarke
 from nsjax.calculus.program import trace
-from nsjax.core.solution import Solution
+from nsjax.core.solution import Solution, named
 from nsjax.core.status import Status, first_status
 from nsjax.proximal import checks
 from nsjax.proximal.exact import exact_route
@@ -69,7 +69,7 @@ def solve_exactly(problem: Proximal, options: Options) -> Solution | None:
             (True, solution.status),
         )
         solution = dataclasses.replace(solution, status=status, info={"violation": violation})
-    return with_checks(problem, solution)
+    return named(with_checks(problem, solution), "an exact prox")
 
 
 def _value(problem: Proximal, y: Array, options: Options) -> Array:
@@ -81,7 +81,7 @@ def solve_general(problem: Proximal, options: Options) -> Solution:
     x, free = problem.centre, Proximal(*problem[:3])
     objective = capture(_objective, x, (free,))
     model = Model(objective, problem.constraints, problem.equalities, problem.bounds)
-    return solve_model(model, x, None, options.tol, options.controls, None, strict=False)
+    return solve_model(model, x, None, options.tol, options.controls, None)
 
 
 def _objective(y: Array, problem: Proximal) -> Array:

@@ -20,7 +20,7 @@ from nsjax.core.inputs import (
     check_range,
     is_traced,
 )
-from nsjax.core.solution import History, Solution
+from nsjax.core.solution import History, Solution, named
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import TreeLike, set_row, tree_where
 from nsjax.runtime.kernel import one_kernel
@@ -191,7 +191,8 @@ def _on_interval(
             return _global(method, frozen, a, b, tol, controls)
         return _local(method, frozen, (a, a / 2 + b / 2, b), tol, controls)
 
-    return implicit.minimum_on_interval(program, lower, upper, *one_kernel(search))
+    solution = implicit.minimum_on_interval(program, lower, upper, *one_kernel(search))
+    return named(solution, type(method).__name__)
 
 
 def _local(
@@ -297,4 +298,4 @@ def _on_ray(
     dtype = program.jaxpr.outvars[0].aval.dtype
     solution = search_ray(method, program, eta.astype(dtype), first.astype(dtype), tol, controls)
     value = implicit.known_value(program, solution.x, solution.value)
-    return dataclasses.replace(solution, value=value)
+    return named(dataclasses.replace(solution, value=value), type(method).__name__)

@@ -128,6 +128,13 @@ def test_constraints_bounds_and_their_multipliers():
         np.testing.assert_allclose(total, np.sum(limit.dual_value), atol=2e-3)
 
 
+@pytest.mark.parametrize("scale", [1e-3, 1.0, 1e3])
+def test_a_success_meets_the_stated_tolerance_whatever_the_size_of_the_constraints(scale):
+    _, found = solve(variation, equalities=[lambda x: scale * (DESIGN @ x - TARGET)])
+    assert found.success and found.info["tol"] == 1e-5
+    assert found.info["violation"] <= 10 * found.info["tol"] * min(scale, 1)
+
+
 @pytest.mark.parametrize("fun", [denoising, slope])
 def test_derivatives_match_differences(fun):
     @jax.jit
