@@ -10,10 +10,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax.extend.core import find_top_trace
+from jax.extend.core import find_top_trace, set_current_trace
 
 from nsjax.runtime.caching import Cache, Call
 from nsjax.runtime.compiler import is_on_cpu, quick_options
+from nsjax.runtime.derivatives import differentiable
 from nsjax.runtime.interpreter.program import Interpreted
 from nsjax.runtime.placement import on_plain_types
 from nsjax.runtime.routines import for_interpreter
@@ -54,6 +55,14 @@ def is_outermost() -> bool:
     return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
+def _below_derivatives() -> Any:
+    """The innermost trace that is no part of a derivative."""
+    trace: Any = find_top_trace(())
+    while type(trace).__name__ in ("JVPTrace", "LinearizeTrace", "JaxprTrace"):
+        trace = trace.parent_trace
+    return trace
+
+
 def full_precision() -> contextlib.AbstractContextManager[Any]:
     """Trace matrix products at the highest precision, unless the user has chosen one.
 
@@ -83,6 +92,8 @@ def _is_on_one_cpu(operands: Sequence[Any]) -> bool:
     if not is_on_cpu() or not jax.sharding.get_abstract_mesh().empty or config.jax_disable_jit:
         return False
     home = {jax.local_devices()[0]}
+    if any(isinstance(x, jax.core.Tracer) for x in operands):  # which hide their devices
+        return jax.device_count() == 1
     return all(x.devices() == home for x in operands if isinstance(x, jax.Array))
 
 
@@ -94,11 +105,19 @@ class _Variant:
         self._nested, self._outermost = jax.jit(run), jax.jit(run, compiler_options=quick_options())
         self._interpreted: dict[Any, Interpreted] = {}
         self._is_compiled = False
+        self._differentiable = differentiable(run, self, _Variant)
 
     def __call__(self, *operands: Any) -> Any:
-        if not is_outermost():
-            return self._nested(*operands)
         policy = _policy.get()
+        if not is_outermost():
+            below = _below_derivatives()
+            is_eager = policy is not Policy.ALWAYS and type(below).__name__ == "EvalTrace"
+            if not (is_eager and _is_on_one_cpu(operands)):
+                return self._nested(*operands)
+            if any(isinstance(x, jax.core.Tracer) for x in operands):
+                return self._differentiable(*operands)
+            with set_current_trace(below):
+                return self(*operands)
         is_compiled = policy is Policy.ALWAYS or (self._is_compiled and policy is not Policy.NEVER)
         if is_compiled or not _is_on_one_cpu(operands):
             return self._outermost(*operands)

@@ -1,6 +1,6 @@
 """A solve from top to bottom: choose a method, run it, fall back if it fails, attach derivatives.
 
-Each stage is compiled apart. Outside `jit` the fallback is compiled only when a run needs it.
+Each stage is traced apart. Outside `jit` the fallback is traced only when a run needs it.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from nsjax.core.batches import any_member
 from nsjax.core.clock import Deadline
 from nsjax.core.driver import Controls, map_points
 from nsjax.core.inputs import is_traced
-from nsjax.core.layout import layout_of
+from nsjax.core.layout import Shaped, layout_of
 from nsjax.core.precision import most_digits
 from nsjax.core.rules import nan_unless
 from nsjax.core.solution import Solution, named
@@ -34,6 +34,7 @@ from nsjax.runtime.staging import staged
 from nsjax.solve import stability
 from nsjax.solve.choice import FEW_VARIABLES, AnyMethod, choose, descent_method, insist
 from nsjax.splitting import methods as splitting
+from nsjax.structure.convexity import is_certainly_convex
 from nsjax.structure.model import Model
 
 # Beyond this a descent method has limited memory, and will not improve a nearly certified point.
@@ -103,9 +104,19 @@ def solve_model(
         first = _interior(model, x0, plan, None, tol, deadline, settings)
     else:
         first = _split(model, x0, method, tol, deadline, settings)
-    if is_traced(first.failed) or np.asarray(first.failed):
-        return _fall_back(model, x0, first, tol, settings)
-    return first.solution
+    if is_traced(first.failed):
+        may_fail = not (isinstance(method, InteriorPoint) and _suffices(model, like, plan))
+    else:
+        may_fail = bool(np.asarray(first.failed))
+    return _fall_back(model, x0, first, tol, settings) if may_fail else first.solution
+
+
+def _suffices(model: Model, like: Shaped, plan: Plan | None) -> bool:
+    """Whether the problem is conic for all values of its traced leaves, and needs no fallback."""
+    try:
+        return plan is not None and plan.is_conic and is_certainly_convex(model, like)
+    except Exception:  # leaving the fallback out only saves time
+        return False
 
 
 @staged

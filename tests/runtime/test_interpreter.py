@@ -145,3 +145,33 @@ def test_threads_share_a_trace():
     assert len(found) == 3
     for shift, x in found.items():
         np.testing.assert_allclose(x, shift)
+
+
+def shrunk(a):
+    found = nsjax.minimize(lambda x: abs(x).sum() + jnp.sum((x - a**2) ** 2) / 2, np.zeros(2))
+    assert found.success and float(found.stationarity) < 1e-9  # these stay concrete
+    return found.x
+
+
+def test_an_eager_derivative_of_a_solve_is_interpreted_too(compilations):
+    a, weights = jax.device_put((np.array([2.0, 0.5]), np.array([3.0, 1.0])))
+    pulled = jax.vjp(shrunk, a)[1](weights)[0]
+    pushed = jax.jvp(shrunk, (a,), (weights,))[1]
+    assert not compilations
+    np.testing.assert_allclose([pulled, pushed], [[12, 0], [12, 0]], atol=1e-12)
+
+
+def test_eager_derivatives_compose():
+    cube = staged(lambda x, n: {"cube": x**3, "sign": x > 0, "n": n})
+
+    def f(x):
+        return cube(x, jnp.arange(2))["cube"].sum()
+
+    x = jnp.array([1.0, -2.0])
+    for second in (jax.hessian(f), jax.jacrev(jax.jacfwd(f)), jax.jacrev(jax.grad(f))):
+        np.testing.assert_allclose(second(x), np.diag(6 * x))
+    assert jax.grad(jax.grad(jax.grad(f)))(1.0) == 6
+    push = jax.linearize(f, x)[1]
+    assert jax.jit(push)(x) == push(x) == -21
+    pull = jax.linear_transpose(push, x)
+    assert jax.linear_transpose(lambda c: pull(c)[0], 1.0)(x)[0] == -21
