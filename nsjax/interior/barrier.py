@@ -35,7 +35,7 @@ from nsjax.interior.regularisation import (
 )
 from nsjax.interior.scalar_rows import Pair
 from nsjax.interior.scaled import Scaled
-from nsjax.interior.subproblem import Subproblem
+from nsjax.interior.subproblem import Subproblem, absorbed
 from nsjax.linear import newton
 
 # The paper's constants, under its names.
@@ -136,6 +136,7 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     multipliers = blocks.vector("multipliers", pairs)
     weight = jnp.where(restoring, 0, 1).astype(z.dtype)
     local = problem.linearise(z, multipliers, weight)
+    pairs = absorbed(blocks, local.rows, pairs, restoring)
     here = Subproblem(problem, blocks, z, pairs, local, restoring)
     primal, dual = (
         here.residual(local.rows, pairs),

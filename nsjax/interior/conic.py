@@ -14,7 +14,7 @@ from nsjax.core.linear import inner, norm
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where, when
 from nsjax.interior import correctors
-from nsjax.interior.blocks import Blocks, Frames, Pairs, advanced
+from nsjax.interior.blocks import Blocks, Pairs, advanced
 from nsjax.interior.iterate import (
     Iterate,
     Trail,
@@ -36,10 +36,14 @@ from nsjax.linear import newton
 
 # Multipliers that start too small cost many steps, and too large ones only a few.
 _FIRST_MU, _FIRST_SLACK = 10.0, 1.0
-# A direction is refined until it changes by less than this share.
-_ACCURACY = 1e-4
+# A corrector is refined until it changes by less than this share, or in at most so many passes.
+_ACCURACY, _PASSES = 1e-4, 20
+# Or until the error in its equations is this share of the residuals, and its square of mu.
+_INEXACT = 1e-3
 # A run has stalled after this many steps without a tenth off its gap or its residuals.
 _PATIENCE, _PROGRESS = 15, 0.9
+# An iterate that has grown by this factor is still finding the solution's size, which is progress.
+_GROWN = 4
 # Once the gap is below rounding, each step counts as this many.
 _SPENT_STEP = 5
 # Multipliers that rule out a feasible point within this distance make feasibility the question.
@@ -75,7 +79,8 @@ class ConicState(NamedTuple):
         trail: The scalar rows' compliance at earlier iterates.
         shift: What convexified the last matrix, or zero.
         progress: The least of the gap and residuals so far.
-        stale: Steps since that fell.
+        extent: The size of the offset times that of the multipliers, when that had last grown.
+        stale: Steps since either did.
     """
 
     point: Position
@@ -86,6 +91,7 @@ class ConicState(NamedTuple):
     trail: Trail
     shift: Array
     progress: Array
+    extent: Array
     stale: Array
 
 
@@ -103,7 +109,9 @@ def init(problem: Scaled, z: Array, status: Array) -> Iterate:
     pairs = _centred(problem, problem.blocks, first.rows)
     point = Position(z, 0 * z, first.value, first.gradient, first.rows, pairs)
     zero, trail = jnp.int32(0), first_trail(problem)
-    state = ConicState(point, zero, jnp.bool_(False), z, 0 * z, trail, 0 * one, jnp.inf * one, zero)
+    state = ConicState(
+        point, zero, jnp.bool_(False), z, 0 * z, trail, 0 * one, jnp.inf * one, one, zero
+    )
     return first_iterate(problem, z, state, status)
 
 
@@ -124,12 +132,15 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     primal = blocks.vector("residual", point.pairs, point.rows)
     mu = blocks.total("gap", point.pairs) / blocks.degree
     progress = mu + jnp.max(jnp.abs(primal), initial=0) + jnp.max(jnp.abs(dual))
-    improved = progress < _PROGRESS * state.progress
+    extent = _at_least_one(point.offset) * _at_least_one(multipliers)
+    has_grown = (extent > _GROWN * state.extent) & (extent < problem.eps**-2)
+    improved = (progress < _PROGRESS * state.progress) | has_grown
     spent = mu * blocks.degree < problem.eps * errors.scale / _SUSPICIOUS
     stale = jnp.where(improved & ~spent, 0, state.stale + jnp.where(spent, _SPENT_STEP, 1))
 
     def advance(_: Any) -> tuple[Position, Array, Array, Array]:
-        return _newton_step(problem, blocks, state, local, frames, primal, dual, mu, passed)
+        centre = correctors.Centre(point.pairs, frames, mu, primal, dual)
+        return _newton_step(problem, blocks, state, local, centre, errors, passed)
 
     # A quadratic may curve downward, which only a factorisation at the iterate can show.
     skipped = point, 0 * point.z, 0 * state.shift, jnp.bool_(True)
@@ -149,6 +160,7 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
         trail=trail,
         shift=shift,
         progress=jnp.where(improved, progress, state.progress),
+        extent=jnp.where(has_grown, extent, state.extent),
         stale=jnp.where(shift > 0, 0, stale),
     )
     has_ray, stuck = jnp.any(state.ray != 0), (stale > _PATIENCE) | ~ok
@@ -170,6 +182,7 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
             point=at._replace(pairs=pairs),
             phase=jnp.where(seek, _SEEKING, _RESUMED).astype(jnp.int32),
             progress=problem.constant(jnp.inf),
+            extent=problem.constant(1),
             stale=jnp.int32(0),
         )
 
@@ -179,30 +192,43 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     return reported(problem, last, found, state, status)
 
 
+def _at_least_one(vector: Array) -> Array:
+    return jnp.max(jnp.abs(vector), initial=1)
+
+
 def _newton_step(
     problem: Scaled,
     blocks: Blocks,
     state: ConicState,
     local: Local,
-    frames: Frames,
-    primal: Array,
-    dual: Array,
-    mu: Array,
+    centre: correctors.Centre,
+    errors: Errors,
     passed: Array,
 ) -> tuple[Position, Array, Array, Array]:
     """The next point, a ray or zero, the shift that convexified the matrix, and success."""
-    point, pairs, eps = state.point, state.point.pairs, problem.eps
+    point, (pairs, frames, mu, primal, dual), eps = state.point, centre, problem.eps
     system = blocks.system(local.hessian, local.jacobian, frames, equality_floor(blocks, mu, eps))
-    least = jnp.where(passed, curvature_tolerance(local, eps), least_shift(mu, eps))
+    least = least_shift(mu, eps) / _at_least_one(point.offset)
+    least = jnp.where(passed, curvature_tolerance(local, eps), least)
     factors = newton.factorise(system, least, None if local.hessian is None else state.shift)
     shift = jnp.where(factors.shift > least, factors.shift, 0)
     force = nudge(dual, jnp.where(passed, shift, 0)) - dual
 
-    def solve(passes: Array, gaps: Array) -> tuple[Array, Array, Array]:
-        return newton.solve(system, factors, force, gaps, passes, _ACCURACY)
+    sizes = [jnp.max(jnp.abs(residual), initial=0) + _INEXACT * mu for residual in (dual, primal)]
+    slacks = jnp.sqrt(mu * system.compliance)
+    allowed = (
+        _INEXACT * sizes[0] + eps * errors.typical,
+        _INEXACT * (sizes[1] + slacks) + _INEXACT * errors.noise + eps**2,
+    )
 
-    step, moved, change, ahead, behind = correctors.direction(
-        blocks, pairs, frames, primal, local, mu, solve, shift == 0, problem.least_mu
+    def solve(refines: Array, share: Array, gaps: Array) -> tuple[Array, Array, Array]:
+        passes = jnp.where(refines, _PASSES, 1)
+        return newton.solve(
+            system, factors, share * force, gaps, passes, _ACCURACY, allowed=allowed
+        )
+
+    (step, moved, change), ahead, behind = correctors.direction(
+        blocks, centre, local, solve, shift == 0, problem.least_mu
     )
     first, offset = problem.first, point.offset + ahead * step
     bend, total = (

@@ -11,6 +11,8 @@ from nsjax.interior.units import Local
 
 # About how far a nudge moves the point.
 _NUDGE = 1e-2
+# A stiffer inequality would drown the other terms of the matrix, in double precision.
+_LEAST_COMPLIANCE = 1e-12
 
 
 def proximal_weight(eps: float) -> float:
@@ -24,7 +26,7 @@ def proximal_weight(eps: float) -> float:
 def equality_floor(blocks: Blocks, mu: Array, eps: float) -> Array:
     """The compliance that stands in for an equality's, and lets redundant ones be factorised."""
     is_equality = jnp.pad(jnp.isinf(blocks.low), (0, blocks.rows.total - blocks.rows.scalars))
-    return jnp.where(is_equality, jnp.clip(mu, proximal_weight(eps), eps**0.5), eps**2)
+    return jnp.where(is_equality, jnp.clip(mu, proximal_weight(eps), eps**0.5), _LEAST_COMPLIANCE)
 
 
 def least_shift(mu: Array, eps: float) -> Array:

@@ -176,6 +176,8 @@ class Scaled:
         value = jnp.abs(local.value + blocks.total("cost", local.rows))
         variation, one = blocks.degree + len(z), 1 / units.objective
         usual = value + jnp.minimum(one, _VARIATION_SHARE * variation)
+        if self.plan.is_conic:  # the solution may lie many units away
+            variation += jnp.abs(local.value - self.first.value)
         scale = jnp.minimum(usual, variation)
 
         credit = jnp.minimum(inner(weights, noise) + _NOISE * eps * value, eps**0.5 * usual)

@@ -9,6 +9,7 @@ from jax import Array
 from nsjax.core.linear import inner
 from nsjax.interior.blocks import Blocks, Frames, Pairs, advanced
 from nsjax.interior.line_search import Direction, Merit
+from nsjax.interior.scalar_rows import Pair
 from nsjax.interior.scaled import Scaled
 from nsjax.interior.units import Local
 from nsjax.linear import newton
@@ -18,8 +19,24 @@ _TO_BOUNDARY = 0.99  # tau_min of Wächter and Biegler
 _PASSES = 6
 # No trial moves a variable by more than this many times 1 + its size.
 _LONGEST_MOVE = 100.0
+# A row has room to spare if it leaves at least this share of its slack.
+_ROOM = 0.1
 # The paper's allowance for rounding in the barrier objective, in units of eps.
 _ROUNDING = 10
+
+
+def absorbed(blocks: Blocks, rows: Array, pairs: Pairs, restoring: Array) -> Pairs:
+    """Give each inequality that holds with room to spare that room as its slack.
+
+    Otherwise the curvature of a row that is far from active counts as a violation, and the filter
+    cuts the steps short. Compare the slack reset of Byrd, Hribar and Nocedal (1999).
+    """
+    if not blocks.rows.epigraphs + blocks.rows.constraints:
+        return pairs
+    ((slack, *upper), dual), *cones = pairs
+    scalars, room = blocks.scalars, -rows[: blocks.rows.scalars]
+    is_clear = scalars.paired[0] & ~scalars.is_hinge & (room > _ROOM * slack) & ~restoring
+    return Pair((jnp.where(is_clear, room, slack), *upper), dual), *cones
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,6 +87,7 @@ class Subproblem:
     def evaluate(self, mu: Array, direction: Direction, length: Array) -> tuple[Merit, Array]:
         z, pairs = self.reached(direction, length)
         value, rows = self.problem.values(z)
+        pairs = absorbed(self.blocks, rows, pairs, self.restoring)
         return self.merit(mu, value, rows, pairs), self.residual(rows, pairs)
 
     def direction(

@@ -12,8 +12,8 @@ from nsjax.interior.blocks import Blocks, joined
 from nsjax.linear.system import Hessian, Jacobian
 from nsjax.runtime.kernel import one_kernel
 
-# Sweeps of Sinkhorn's iteration. The units need only be right to a small factor.
-_EQUILIBRATIONS = 4
+# Sweeps over the rows and the columns. The units need only be right to a small factor.
+_GEOMETRIC_SWEEPS, _SINKHORN_SWEEPS = 4, 2
 # Gram-Schmidt reads the Jacobian four times for each column, which bounds the columns worth it.
 _MOST_ORTHOGONALISED = 64
 # A column counts as dependent on the others if they leave this many units of rounding of it.
@@ -123,29 +123,51 @@ def _hinge_weights(blocks: Blocks) -> Array:
     return jnp.pad(widths / 2, (0, blocks.rows.total - blocks.rows.scalars))
 
 
+def _equilibrated(
+    raw: Local, blocks: Blocks, counted: Array, curvature: Array
+) -> tuple[Array, Array]:
+    """Units for the variables, and the lengths of the rows in them. All sums here are of squares.
+
+    The scaling of Curtis and Reid (1972) makes the entries' logarithms small, and undoes any choice
+    of units. Sinkhorn's iteration then evens out the columns' lengths. It must stop early, as it
+    diverges on most sparse matrices: no scaling gives them equal rows and equal columns.
+    """
+    squares, slopes = jax.tree.map(jnp.square, raw.jacobian), raw.gradient**2
+    dtype = slopes.dtype
+
+    def weights(lengths: Array) -> Array:
+        sizes = _by_cone(blocks, squares.push(lengths))
+        return jnp.where(counted & (sizes > 0), 1 / positive(sizes), 0)
+
+    first = 1 / positive(squares.pull(counted.astype(dtype)) + curvature + slopes)
+    entries, least = squares.scaled(weights(first), first), jnp.finfo(dtype).eps
+    marks = jax.tree.map(lambda a: (a > least).astype(dtype), entries)  # the others may be noise
+    logarithms = jax.tree.map(lambda a: jnp.log(jnp.where(a > least, a, 1)), entries)
+    by_column, by_row = jnp.ones_like(slopes), jnp.ones_like(raw.rows)
+    counts = jnp.maximum(marks.push(by_column), 1), jnp.maximum(marks.pull(by_row), 1)
+    sums = logarithms.push(by_column), logarithms.pull(by_row)
+
+    def balance(_: Array, columns: Array) -> Array:
+        rows = (sums[0] + marks.push(columns)) / counts[0]
+        return (marks.pull(rows) - sums[1]) / counts[1]
+
+    def level(_: Array, lengths: Array) -> Array:
+        bends = curvature / positive(_mean(curvature * lengths, curvature > 0))
+        objective = slopes / positive(inner(slopes, lengths)) + bends
+        return 1 / positive(squares.pull(weights(lengths)) + objective)
+
+    lengths = first * jnp.exp(lax.fori_loop(0, _GEOMETRIC_SWEEPS, balance, 0 * first))
+    lengths = lax.fori_loop(0, _SINKHORN_SWEEPS, level, lengths)
+    return jnp.sqrt(lengths), jnp.sqrt(_by_cone(blocks, squares.push(lengths)))
+
+
 def conic_units(raw: Local, blocks: Blocks, point: Array) -> Units:
     """Units for constant matrices. They do not depend on those that the user chose."""
-    ordering, dtype = raw.jacobian.ordering, point.dtype
-    squares, eps = jax.tree.map(jnp.square, raw.jacobian), jnp.finfo(dtype).eps
+    ordering, dtype, eps = raw.jacobian.ordering, point.dtype, jnp.finfo(point.dtype).eps
     is_bound = blocks.rows.mask("bounds")
     counted = _is_live(blocks) & ~is_bound
     curvature = jnp.zeros_like(point) if raw.hessian is None else jnp.abs(raw.hessian.diagonal)
-
-    def objective_share(lengths: Array) -> Array:
-        slopes = raw.gradient**2
-        bends = curvature / positive(_mean(curvature * lengths, curvature > 0))
-        return slopes / positive(inner(slopes, lengths)) + bends
-
-    def equilibrate(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Sinkhorn's iteration on squares: equal lengths for the columns, and then for the rows."""
-        lengths, sizes = scales
-        loads = squares.pull(jnp.where(counted & (sizes > 0), 1 / positive(sizes), 0))
-        lengths = 1 / positive(loads + objective_share(lengths))
-        return lengths, _by_cone(blocks, squares.push(lengths))
-
-    first = 1 / positive(squares.pull(counted.astype(dtype)) + curvature + raw.gradient**2)
-    start = first, _by_cone(blocks, squares.push(first))
-    lengths, sizes = map(jnp.sqrt, lax.fori_loop(0, _EQUILIBRATIONS, equilibrate, start))
+    lengths, sizes = _equilibrated(raw, blocks, counted, curvature)
     counted = counted & (sizes > 0)
     units = Units(jnp.ones((), dtype), positive(sizes), lengths, None, None, jnp.asarray(eps))
     if 1 < ordering.dense <= _MOST_ORTHOGONALISED:
@@ -166,14 +188,14 @@ def conic_units(raw: Local, blocks: Blocks, point: Array) -> Units:
     is_curved = curvature > 0
     bend = 0 * eps if local.hessian is None else _mean(jnp.abs(local.hessian.diagonal), is_curved)
     slope = norm(local.gradient) / len(point) ** 0.5
-    distance = jnp.maximum(
-        _mean(distances, counted), jnp.sqrt(_mean(local.gradient**2, is_curved)) / positive(bend)
-    )
-    distance = jnp.maximum(
-        distance, jnp.max(blocks.vector("violations", local.rows) / sizes, initial=0)
-    )
+    worst = jnp.max(blocks.vector("violations", local.rows) / sizes, initial=0)
+    to_rows = jnp.maximum(_mean(distances, counted), worst)
+    to_bottom = jnp.sqrt(_mean(local.gradient**2, is_curved)) / positive(bend)
     size = jnp.mean(units.magnitude(point))
     to_bounds = _mean(distances, _is_live(blocks) & is_bound)
+    # If the start is on all rows, only the bounds stop a variable that has no curvature.
+    slides = (to_rows < eps**0.5 * to_bottom) & jnp.any((raw.gradient != 0) & ~is_curved)
+    distance = jnp.maximum(jnp.where(slides, to_bounds, to_rows), to_bottom)
     distance = jnp.where(
         distance > _NO_DISTANCE * eps * size, distance, positive(jnp.maximum(to_bounds, size))
     )

@@ -155,7 +155,7 @@ class Banded(Ordering):
     def solve(
         self, system: System, factors: Factors, force: Array, gaps: Array, refinement: Refinement
     ) -> tuple[Array, Array, Array]:
-        passes, accuracy, proximal = refinement
+        passes, accuracy, proximal, _ = refinement
 
         def refine(last: _Pass) -> _Pass:
             step, change, moved = last.step, last.change, last.moved

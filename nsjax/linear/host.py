@@ -16,6 +16,8 @@ import qdldl
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from nsjax.linear.refinement import minimise_residual, refine
+
 # Idle factors are dropped, the oldest first, beyond this many entries (of 16 bytes) or this number.
 _KEPT_ENTRIES, _KEPT_FACTORS = 16_000_000, 256
 # A matrix of up to this order is factorised in a second however it fills.
@@ -63,14 +65,26 @@ class Matrix:
     ) -> np.ndarray:
         """Solve, and refine toward the matrix with another diagonal. It gives NaN without factors.
 
-        `problem` has that diagonal, the right side, and the most passes.
+        `problem` has that diagonal, the right side, the most passes, and the error that each
+        equation may keep. If that is None, it stops when the step changes by less than `accuracy`.
         """
-        exact, right, passes = map(np.asarray, problem)
+        exact, right, passes, allowed = (a if a is None else np.asarray(a) for a in problem)
         with _cache.factor(self, _values(diagonal, others, damping), is_new=False) as factor:
             if not factor.ok:
                 return np.full_like(right, np.nan)
             with np.errstate(all="ignore"):
-                found = factor.refined(exact, right, int(passes), accuracy, self.positive)
+                found = factor.solver.solve(right)
+                if passes > 1:
+                    rest = exact - 2 * factor.diagonal  # both triangles hold the diagonal
+
+                    def product(vector: np.ndarray) -> np.ndarray:
+                        return factor.upper @ vector + factor.lower @ vector + rest * vector
+
+                    system = product, factor.solver.solve, right, found, int(passes) - 1
+                    if allowed is None:
+                        found = refine(*system, accuracy, self.positive)
+                    else:
+                        found = minimise_residual(*system, allowed)
                 return found.astype(right.dtype)
 
 
@@ -118,20 +132,6 @@ class _Factor:
             return
         is_regular = np.isfinite(pivots).all() and pivots.all()
         self.ok = bool(is_regular and np.count_nonzero(pivots > 0) == matrix.positive)
-
-    def refined(
-        self, exact: np.ndarray, right: np.ndarray, passes: int, accuracy: float, count: int
-    ) -> np.ndarray:
-        """Refine until the first `count` unknowns have settled, or no longer converge."""
-        found, last = self.solver.solve(right), np.inf
-        rest = exact - 2 * self.diagonal  # both triangles hold the diagonal
-        for _ in range(passes - 1):
-            more = self.solver.solve(right - self.upper @ found - self.lower @ found - rest * found)
-            found, length = found + more, np.linalg.norm(more[:count])
-            if length <= accuracy * np.linalg.norm(found[:count]) or not length < last:
-                break
-            last = length
-        return found
 
 
 class _Cache:

@@ -14,6 +14,8 @@ _DAMPING = 4.0
 _GROWTH = 16.0
 # After this many failures the cause is negative curvature, not rounding.
 _ROUNDING_FAILURES = 2
+# Where there can be none, the damping may rise this often.
+_SEMIDEFINITE_FAILURES = 4
 # By then the shift has risen by more than 30 orders of magnitude, so the matrix is not finite.
 _MOST_FAILURES = 40
 # The shift that convexifies the matrix falls and rises as in Ipopt (Wächter and Biegler, 2006).
@@ -32,11 +34,12 @@ def factorise(
     """
     ordering, eps = system.jacobian.ordering, float(jnp.finfo(least.dtype).eps)
     assembled = ordering.assemble(system)
-    limit = _ROUNDING_FAILURES + 1 if last is None else _MOST_FAILURES
+    rounding = _SEMIDEFINITE_FAILURES if last is None and most is None else _ROUNDING_FAILURES
+    limit = rounding + (most is not None) if last is None else _MOST_FAILURES
 
     def attempt(failed: Factors) -> Factors:
         count, shift = failed.failures + 1, least
-        level = jnp.minimum(count, _ROUNDING_FAILURES)
+        level = jnp.minimum(count, rounding)
         if last is not None:
             first = jnp.where(last > 0, last / _SHIFT_FALL, _FIRST_SHIFT)
             raised = jnp.where(failed.shift > least, _SHIFT_RISE * failed.shift, first + least)
@@ -62,14 +65,16 @@ def solve(
     passes: Array | int,
     accuracy: float,
     proximal: bool = False,
+    allowed: tuple[Array, Array] | None = None,
 ) -> tuple[Array, Array, Array]:
     """The step, the change of multipliers, and J step.
 
     Each pass after the first refines them, until the step changes by less than `accuracy` of
     itself or no longer converges. The factors' shift counts as part of the Hessian, unless it is
-    only `proximal`.
+    only `proximal`. If the system is known to have a solution, `allowed` may give the errors in the
+    force and in the gaps that do no harm. The sparse factorisation then refines until they are met.
     """
     chex.assert_shape(force, (system.jacobian.ordering.size,))
     chex.assert_equal_shape([gaps, system.stiffness, system.compliance])
-    refinement = Refinement(passes, accuracy, proximal)
+    refinement = Refinement(passes, accuracy, proximal, allowed)
     return system.jacobian.ordering.solve(system, factors, force, gaps, refinement)

@@ -189,7 +189,7 @@ class Sparse(Ordering):
     def solve(
         self, system: System, factors: Factors, force: Array, gaps: Array, refinement: Refinement
     ) -> tuple[Array, Array, Array]:
-        passes, accuracy, proximal = refinement
+        passes, accuracy, proximal, allowed = refinement
         is_stiff = _is_stiff(system)
         known = jnp.where(is_stiff, 0, -gaps * system.inverse)
         wanted = jnp.where(is_stiff, gaps / system.stiffness, 0)
@@ -199,6 +199,7 @@ class Sparse(Ordering):
             functools.partial(self.matrix.solve, accuracy),
             jax.ShapeDtypeStruct(right.shape, right.dtype),
             *(*factors.parts, exact, right, passes),
+            None if allowed is None else jnp.concatenate(allowed),
             vmap_method="sequential",
         )
         step, change = jnp.split(found, [self.size])

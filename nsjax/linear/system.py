@@ -93,11 +93,12 @@ class Factors(NamedTuple):
 
 
 class Refinement(NamedTuple):
-    """When to stop refining a solution, and whether the factors' shift is to be refined away."""
+    """How far to refine a solution; see `newton.solve`."""
 
     passes: Array | int
     accuracy: float
     proximal: bool
+    allowed: tuple[Array, Array] | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
