@@ -216,14 +216,19 @@ def conic_units(raw: Local, blocks: Blocks, point: Array) -> Units:
 
 
 def _orthogonalised(units: Units, columns: Array, curvature: Array) -> Units:
-    """Gram-Schmidt, twice for each column, with each variable's curvature as one more entry."""
+    """Gram-Schmidt, twice for each column, with each variable's curvature as one more entry.
+
+    The column with the most left of it goes next. In the given order a few columns of a wide matrix
+    could be nearly dependent by chance, and cast doubt on a Jacobian that is well conditioned.
+    """
     count, eps = len(columns), units.rounding
     identity = jnp.eye(count, dtype=columns.dtype)
     columns = jnp.concatenate([columns, identity * jnp.sqrt(curvature)[None]], 1)
     lengths = norm(columns)
 
-    def next_column(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        basis, mixing, unmixing, growth = state
+    def next_column(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        basis, mixing, unmixing, growth, remaining = state
+        i = jnp.argmax(remaining)
 
         def project(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             shares = matvec(basis, state[0])
@@ -235,10 +240,12 @@ def _orthogonalised(units: Units, columns: Array, curvature: Array) -> Units:
         independent = left > _DEPENDENT * eps * spent
         size = jnp.where(independent, left, positive(spent))
         rows = jnp.where(independent, rest / size, 0), recipe / size, shares + size * identity[i]
-        return set_row((basis, mixing, unmixing, growth), i, (*rows, spent / size))
+        remaining = remaining - (matvec(columns, rows[0]) / positive(lengths)) ** 2
+        done = (*rows, spent / size, -jnp.inf * size)
+        return set_row((basis, mixing, unmixing, growth, remaining), i, done)
 
-    start = jnp.zeros_like(columns), 0 * identity, 0 * identity, 0 * lengths
-    _, mixing, unmixing, growth = one_kernel(lambda: lax.fori_loop(0, count, next_column, start))
+    start = jnp.zeros_like(columns), 0 * identity, 0 * identity, 0 * lengths, 1 + 0 * lengths
+    _, mixing, unmixing, growth, _ = one_kernel(lambda: lax.fori_loop(0, count, next_column, start))
     shrink = jnp.minimum(_MOST_GROWTH / growth, 1)
     rounding = eps * jnp.clip(jnp.max(growth), 1, _MOST_GROWTH)
     mixing, unmixing = shrink[:, None] * mixing, unmixing.T / shrink[:, None]
