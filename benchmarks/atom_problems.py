@@ -271,13 +271,20 @@ ATOMS: list[tuple[Any, ...]] = [
 ]
 
 
+def solve_with_cvxpy(problem: cp.Problem, **options: float) -> float:
+    """The optimal value from Clarabel, or from SCS at a like accuracy if Clarabel fails."""
+    try:
+        return problem.solve(solver=cp.CLARABEL, **options)
+    except cp.SolverError:
+        return problem.solve(solver=cp.SCS, eps=1e-9, max_iters=20_000)
+
+
 def _nearest(space: Space, atom: Callable[[Any], Any], weight: float, level: float | None) -> Any:
-    x = cp.Variable(space.start.shape)
+    x = cp.Variable(space.start.shape, nonneg=space.lower == 0)
     term, distance = atom(space.theirs(x)), cp.sum_squares(x - space.target) / 2
-    limits = [] if space.lower is None else [x >= space.lower]
     if level is None:
-        return cp.Problem(cp.Minimize(distance + weight * term), limits)
-    return cp.Problem(cp.Minimize(distance), [*limits, term <= level])
+        return cp.Problem(cp.Minimize(distance + weight * term))
+    return cp.Problem(cp.Minimize(distance), [term <= level])
 
 
 def with_atom(row: tuple[Any, ...], spelling: Callable[[Any], Any], is_limit: bool) -> Problem:
@@ -296,7 +303,7 @@ def with_atom(row: tuple[Any, ...], spelling: Callable[[Any], Any], is_limit: bo
     level = None
     if is_limit:  # between its values at the point itself and at the penalised solution
         penalised = _nearest(space, atom, weight, None)
-        penalised.solve(solver=cp.CLARABEL)
+        solve_with_cvxpy(penalised)
         ends = (space.target, penalised.variables()[0].value)
         level = float(np.mean([atom(cp.Constant(space.theirs(x))).value for x in ends]))
         arguments |= {"fun": distance, "constraints": lambda x: term(x) - level}

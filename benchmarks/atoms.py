@@ -3,7 +3,8 @@
     python -m benchmarks.atoms [--quick] [part of a name ...]
 
 A row passes if it is read, succeeds in at most 100 steps, and is within 1e-7 of cvxpy's value at a
-tight tolerance. The peer's time is its whole call, with Clarabel at its defaults. `--quick` solves
+tight tolerance. The peer's time is its whole call, with Clarabel at its defaults, or SCS
+where that fails. `--quick` solves
 each problem once, and measures no warm time.
 """
 
@@ -13,12 +14,11 @@ import statistics
 import warnings
 from collections.abc import Callable, Iterator
 
-import cvxpy as cp
 import jax
 import numpy as np
 
 import nsjax
-from benchmarks.atom_problems import ATOMS, MODELS, Problem, with_atom
+from benchmarks.atom_problems import ATOMS, MODELS, Problem, solve_with_cvxpy, with_atom
 from benchmarks.timing import measure, timed
 from nsjax.runtime.staging import Policy, compiling
 
@@ -40,7 +40,7 @@ def run(name: str, problem: Problem, is_quick: bool) -> tuple[list[str], float]:
     """Print one row. Returns the ways in which it fails, and cvxpy's time over ours."""
 
     def peer(**options: float) -> float:
-        return problem.peer().solve(solver=cp.CLARABEL, **options)
+        return solve_with_cvxpy(problem.peer(), **options)
 
     solve = functools.partial(nsjax.minimize, **problem.arguments)
     first, solution = timed(solve)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from nsjax.calculus import primitives
 from nsjax.calculus.tangents.callees import origin
+from nsjax.calculus.tangents.survey import names_in
 from nsjax.calculus.walker import body_of
 from nsjax.structure.graph import Node
 
@@ -24,6 +25,8 @@ PRODUCTS = frozenset(
 _ORDERING = primitives.KINKS - {"abs", "eigh", "svd"}
 _INCREASING = _ORDERING | {"asinh", "atan", "cbrt", "erf", "exp", "exp2", "expm1", "log"}
 _INCREASING |= {"log1p", "log2", "logistic", "sinh", "sqrt", "tanh"}
+_MIXING = primitives.DATA_MOVEMENT | primitives.SUMS | primitives.OTHER_SMOOTH | _ORDERING
+_MIXING -= {"broadcast_in_dim", "convert_element_type", "copy", "max", "min"}
 _GATHERING = ("concatenate", "convert_element_type", "reshape")
 _NONNEGATIVE = frozenset({"abs", "exp", "exp2", "hypot", "logistic", "sqrt", "square", "svd"})
 
@@ -101,6 +104,20 @@ def is_linear(node: Node) -> bool:
     if node.name == "div":
         return not node.inputs[1].varies
     return node.name in _LINEAR or (node.name in PRODUCTS and len(node.moving) == 1)
+
+
+def is_uniform(node: Node) -> bool:
+    """Whether the program makes all entries of the node the same."""
+    if node.name in ("broadcast_in_dim", "convert_element_type"):
+        return is_uniform(node.inputs[0])
+    return node.aval.size == 1
+
+
+def is_entrywise_call(node: Node) -> bool:
+    """Whether the node has a custom rule and works entry by entry, as `xlogy` does."""
+    if node.name != "custom_jvp_call" or any(x.shape not in ((), node.shape) for x in node.inputs):
+        return False
+    return not names_in(body_of(node.eqn)) & _MIXING
 
 
 def degree_of(node: Node, degrees: Mapping[Node, int]) -> int:

@@ -68,7 +68,7 @@ _SORTS = (
 )
 _SPECTRA = (
     "Read are the largest, the sum of the largest few, the nuclear norm, and a common limit on all"
-    " of them as a constraint. For the sum of their logarithms, write slogdet or use cholesky."
+    " of them as a constraint. So is the sum of one smooth function of each eigenvalue."
 )
 _STEPS = "Replace it by a continuous function, or keep it out of the variables' way."
 _LOOPS = "Write the loop with scan or with a fori_loop of fixed length, and carry only real arrays."

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nsjax.calculus import primitives
-from nsjax.structure.curvature import PRODUCTS
+from nsjax.structure.curvature import PRODUCTS, is_entrywise_call
 from nsjax.structure.graph import Builder, Node, ancestors
 
 # These hand on a NaN in any operand, entry by entry.
@@ -34,7 +34,7 @@ def without_gaps(builder: Builder, outputs: Sequence[Node]) -> dict[Node, Node]:
         if node in new or node.eqn is None:
             continue
         inputs = [new.get(x, x) for x in node.inputs]
-        if node in hidden and (node.name in _ARITHMETIC | PRODUCTS or _is_entrywise_call(node)):
+        if node in hidden and (node.name in _ARITHMETIC | PRODUCTS or is_entrywise_call(node)):
             inputs = [_filled(builder, x) for x in inputs]
         cases = [x for x in inputs[1:] if not math.isnan(x.number or 0)]
         marks_gaps = node.name == "select_n" and len(cases) == 1 and not inputs[0].varies
@@ -61,10 +61,6 @@ def _may_hide_gaps(select: Node, tests: Sequence[Node]) -> bool:
     return is_fixed and any(node.number is None for node in leaves)
 
 
-def _is_entrywise_call(node: Node) -> bool:
-    return node.name == "custom_jvp_call" and all(x.shape in ((), node.shape) for x in node.inputs)
-
-
 def _shadows(builder: Builder, nodes: Sequence[Node]) -> dict[Node, Node]:
     """For each node a constant that is NaN or infinite where the data make the node so."""
     shadows: dict[Node, Node] = {}
@@ -74,7 +70,7 @@ def _shadows(builder: Builder, nodes: Sequence[Node]) -> dict[Node, Node]:
             (shadows[node],) = builder.call(
                 functools.partial(jnp.ones, node.shape, node.aval.dtype)
             )
-        elif node.is_real and (node.name in _ARITHMETIC or _is_entrywise_call(node)):
+        elif node.is_real and (node.name in _ARITHMETIC or is_entrywise_call(node)):
             (shadows[node],) = builder.call(functools.partial(_spread, node), *inputs)
         else:
             shadows[node] = builder.copy(node, inputs)

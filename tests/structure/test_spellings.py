@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy import special
+from scipy import linalg
 
 import nsjax
 from nsjax.runtime.staging import staged
+from nsjax.structure.lifted import lift
+from nsjax.structure.model import trace_model
 
 RNG = np.random.default_rng(3)
 N = 9
@@ -243,6 +246,7 @@ def test_a_poisson_likelihood_reaches_zero_where_nothing_was_counted(loss):
         (lambda m: jnp.trace(jnp.linalg.inv(m)), 1 / 2),
         (lambda m: jnp.trace(jnp.linalg.solve(m, np.eye(4))), 1 / 2),
         (lambda m: -jnp.log(jnp.linalg.det(m)), 1),
+        (lambda m: jnp.sum(1 / eigvalsh(m)), 1 / 2),
         (lambda m: -2 * jnp.log(jnp.diag(jnp.linalg.cholesky(m))).sum(), 1),
     ],
 )
@@ -250,6 +254,19 @@ def test_pivots_are_not_kinks(barrier, power):
     turn, prices = np.linalg.qr(RNG.normal(size=(4, 4)))[0], np.array([0.5, 1, 2, 4])
     fun = lambda x: prices @ x + barrier(turn @ jnp.diag(x) @ turn.T)  # noqa: E731
     np.testing.assert_allclose(solved(fun, np.ones(4), bounds=(0, None)).x, prices**-power, 1e-7)
+
+
+@pytest.mark.parametrize("values", [[2.0, 2, 2], [1.0, 1, 3], [0.5, 1, 3]])
+def test_an_entropy_of_eigenvalues_has_its_hessian_where_they_repeat(values):
+    turn = np.linalg.qr(RNG.normal(size=(3, 3)))[0]
+    point, direction = (turn * values @ turn.T).ravel(), symmetric(TARGET).ravel()
+    model = trace_model(lambda x: special.entr(eigvalsh(matrix(x))).sum(), point, ())
+
+    def bend(x):
+        return jax.jvp(jax.grad(lambda x: lift(*model, x).terms(x)[0]), (x,), (direction,))[1]
+
+    ahead, behind = (linalg.logm(matrix(point + step * direction)) for step in (1e-5, -1e-5))
+    np.testing.assert_allclose(matrix(staged(bend)(point)), (behind - ahead) / 2e-5, atol=1e-7)
 
 
 def test_a_long_rollout_has_a_sparse_system():

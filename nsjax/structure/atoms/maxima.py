@@ -53,7 +53,7 @@ def maximum(node: Node, context: Context) -> Atom | None:
     if node.name.startswith("cum"):
         return Atom("running maximum", operands, _running(node, sign), count)
     first, second = sorted(operands, key=lambda x: not x.varies)
-    return Atom("maximum of two", (first, second), _of_two(sign, second.varies), count)
+    return Atom("maximum of two", (first, second), _of_two(sign, second), count)
 
 
 def _chooses(node: Node) -> int:
@@ -64,9 +64,11 @@ def _chooses(node: Node) -> int:
     return _GREATER[test.name] * (1 if cases[1] is test.inputs[0] else -1)
 
 
-def _of_two(sign: int, both_vary: bool) -> Callable[..., Array]:
+def _of_two(sign: int, other: Node) -> Callable[..., Array]:
     def lift(tape: Tape, first: Array, second: Array) -> Array:
-        if both_vary:
+        if other.number == 0 and other.shape in ((), first.shape):
+            return tape.hinge(first) if sign > 0 else -tape.hinge(-first)
+        if other.varies or math.isfinite(math.inf if other.number is None else other.number):
             return second + sign * tape.hinge(sign * (first - second))
         absent = sign * jnp.asarray(second) == -jnp.inf  # as in clip(x, -inf, inf)
         second = jnp.where(absent, 0, second)

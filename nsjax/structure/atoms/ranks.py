@@ -4,7 +4,6 @@ Every convex function of order statistics that is read is made of S(k), the sum 
 """
 
 import enum
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nsjax.structure.curvature import Context, Effect
+from nsjax.structure.curvature import Context, Effect, is_uniform
 from nsjax.structure.graph import Node, evaluate
 from nsjax.structure.tape import Atom, Proviso, Tape
 
@@ -158,7 +157,7 @@ def _limited(family: Family, node: Node, context: Context) -> Atom | None:
         return None
     inner, others, sign = node, [], 1
     while inner.name in ("add", "convert_element_type", "div", "mul", "neg", "sub"):
-        wide = [x for x in inner.inputs if not _is_uniform(x)]
+        wide = [x for x in inner.inputs if not is_uniform(x)]
         if len(wide) != 1 or wide[0].shape != node.shape or inner.rounds:
             return None
         rest, is_second = [x for x in inner.inputs if x not in wide], inner.inputs[0] not in wide
@@ -186,12 +185,6 @@ def _limited(family: Family, node: Node, context: Context) -> Atom | None:
 
     count, is_spectral = len(sides) * node.aval.size // len(found.ranks), found.of is not Of.ENTRIES
     return Atom(family.name(found, 1), (found.source, *others), lift, count, is_spectral)
-
-
-def _is_uniform(node: Node) -> bool:
-    if node.name in ("broadcast_in_dim", "convert_element_type"):
-        return _is_uniform(node.inputs[0])
-    return math.prod(node.shape) == 1
 
 
 def _in_any_order(node: Node) -> Ranks | None:

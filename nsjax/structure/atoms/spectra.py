@@ -15,18 +15,73 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from nsjax.calculus import primitives
 from nsjax.core.matrix_functions import change_values, decompose
 from nsjax.structure.atoms import ranks
 from nsjax.structure.atoms.ranks import Of, Ranks
+from nsjax.structure.atoms.smooth import is_guard
 from nsjax.structure.atoms.sorts import Sorted
-from nsjax.structure.curvature import Context
-from nsjax.structure.graph import Node
+from nsjax.structure.curvature import Context, is_entrywise_call, is_uniform
+from nsjax.structure.graph import Node, ancestors, replay
+from nsjax.structure.leftovers import obstacles
 from nsjax.structure.tape import Atom, Tape
+
+_ENTRYWISE = primitives.SMOOTH_ELEMENTWISE | primitives.ROOTS | {"convert_element_type"}
 
 
 def spectral_function(node: Node, context: Context) -> Atom | None:
     """A convex function of eigenvalues or singular values."""
     return ranks.atom_of(_SPECTRA, node, context)
+
+
+def smooth_trace(node: Node, context: Context) -> Atom | None:
+    """`g(eigvalsh(M)).sum()` for a smooth g, such as a logarithm or an entropy.
+
+    It is smooth, but JAX's second derivative divides by the gaps between eigenvalues. In a frozen
+    basis of eigenvectors, the sum of g over the diagonal has the right value and gradient, and the
+    entries beside it supply the rest of the Hessian (Lewis and Sendov, 2001).
+    """
+    if node.name != "reduce_sum" or not node.is_real:
+        return None
+    (terms,), axes = node.inputs, tuple(node.params["axes"])
+
+    def is_link(x: Node) -> bool:
+        is_smooth = x.name in _ENTRYWISE or is_guard(x) or is_entrywise_call(x)
+        is_alike = all(y.shape == terms.shape if y.varies else is_uniform(y) for y in x.inputs)
+        return is_smooth and is_alike and not x.rounds and (is_guard(x) or not obstacles(x))
+
+    chain = ancestors([terms], lambda x: x.moving[is_guard(x) :] if is_link(x) else ())
+    values, *others = (x for x in chain if not is_link(x))
+    if others or (values.name, values.position) != ("eigh", 1) or len(terms.shape) - 1 not in axes:
+        return None
+    tests = ancestors([terms], lambda x: () if x is values else x.moving)
+    if values is terms or any(x.eqn is None or x.shape != terms.shape for x in tests):
+        return None
+
+    def term(eigenvalues: Array) -> Array:
+        return replay(terms, {values: eigenvalues})
+
+    def slope(eigenvalues: Array) -> Array:
+        return jax.jvp(term, (eigenvalues,), (jnp.ones_like(eigenvalues),))[1]
+
+    def lift(_: Tape, matrices: Array) -> Array:
+        matrices = decomposed(values, matrices)
+        found, basis = jnp.linalg.eigh(lax.stop_gradient(matrices))
+        turned = jnp.conj(basis).mT @ matrices @ basis
+        slopes, bends = lax.stop_gradient(jax.jvp(slope, (found,), (jnp.ones_like(found),)))
+        gaps = found[..., None] - found[..., None, :]
+        # Over a gap this small the quotient is mostly rounding, and the mean of g" is better.
+        is_tied = jnp.abs(gaps) <= jnp.finfo(gaps.dtype).eps ** (1 / 3) * jnp.abs(found[..., None])
+        quotients = jnp.where(
+            is_tied,
+            (bends[..., None] + bends[..., None, :]) / 2,
+            (slopes[..., None] - slopes[..., None, :]) / jnp.where(is_tied, 1, gaps),
+        )
+        beside = jnp.real(jnp.tril(turned * jnp.conj(turned), -1)).astype(quotients.dtype)
+        diagonal = jnp.real(jnp.diagonal(turned, 0, -2, -1))
+        return jnp.sum(term(diagonal) + jnp.sum(quotients * beside, -1), axes)
+
+    return Atom("", values.inputs, lift, curved=True)
 
 
 def decomposed(node: Node, matrices: Array) -> Array:

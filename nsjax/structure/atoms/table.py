@@ -12,6 +12,7 @@ READERS: tuple[Callable[[Node, Context], Atom | None], ...] = (
     lengths.squared_norm,
     smooth.weighted_logarithm,
     spectra.spectral_function,
+    spectra.smooth_trace,
     sorts.order_statistic,
     sorts.centre,
     piecewise.interpolation,
