@@ -11,7 +11,8 @@ from nsjax.core.layout import Shaped
 from nsjax.linear.ordering import best_ordering, dense_ordering
 from nsjax.linear.system import Ordering
 from nsjax.runtime.caching import Interned
-from nsjax.structure.lifted import Lifted, Rows, Summary, lift, summarise
+from nsjax.structure.check import summary_of
+from nsjax.structure.lifted import Lifted, Rows, Summary, lift
 from nsjax.structure.model import Model, kept_by_structure
 from nsjax.structure.sparsity import Degrees, analyse
 
@@ -55,38 +56,40 @@ class Plan(Interned):
 @kept_by_structure
 def plan_of(model: Model, like: Shaped) -> Plan | Summary:
     """The plan for a model of vectors like `like`, or the summary that shows why there is none."""
-    found: list[Plan | Summary] = []
+    summary = summary_of(model, like)
+    if not summary.is_whole:
+        return summary
+    plain = _study(model, like, summary, cut=False)
+    assert plain is not None
+    # Only a long sum that is used nonlinearly is cut, and it shows as dense variables.
+    dense = getattr(plain.ordering, "portable", plain.ordering).dense
+    if dense <= _ALWAYS_DENSE or plain.is_linear:
+        return plain
+    other = _study(model, like, summary, cut=True, unless=plain.rows)
+    return other if other and other.ordering.work < plain.ordering.work else plain
+
+
+def _study(
+    model: Model, like: Shaped, summary: Summary, cut: bool, unless: Rows | None = None
+) -> Plan | None:
+    """The plan for one lifted form, or None if that has the rows `unless`."""
+    found: list[Plan] = []
     leaves, structure = jax.tree.flatten(model)
 
     def study(*leaves: Array) -> None:
         model, x = jax.tree.unflatten(structure, leaves), jnp.zeros(like.shape, like.dtype)
-        summary = summarise(model.objective, model.constraints, model.equalities, x)
-        if any(leftover.reason != "concave kink" for leftover in summary.leftovers):
-            found.append(summary)
+        lifted = lift(*model, x, cut)
+        if (rows := lifted.rows) == unless:
             return
-        plans = [_study(model, x, summary, cut=False)]
-        if plans[0].ordering.dense > _ALWAYS_DENSE and not plans[0].is_linear:
-            plans.append(_study(model, x, summary, cut=True))
-        found.append(min(plans, key=lambda plan: plan.ordering.work))
+        z = jax.eval_shape(lifted.extend, x)
+        # Traced as a whole, the program shows how its constant indices are computed.
+        degrees, sparsity = analyse(trace(lambda z: lift(*model, x, cut).terms(z), z), z)
+        is_small = len(z) <= _ALWAYS_DENSE
+        ordering = dense_ordering(len(z), rows) if is_small else best_ordering(sparsity(), rows)
+        found.append(Plan(len(x), summary, rows, degrees, ordering, cut))
 
     types = map(jax.typeof, leaves)
     jax.eval_shape(
         study, *(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
     )
-    return found[0]
-
-
-def _study(model: Model, x: Array, summary: Summary, cut: bool) -> Plan:
-    found: list[Rows] = []
-
-    def terms(x: Array, z: Array) -> tuple[Array, Array]:
-        # Traced as a whole, the program shows how its constant indices are computed.
-        lifted = lift(*model, x, cut)
-        found.append(lifted.rows)
-        return lifted.terms(z)
-
-    z = jax.eval_shape(lambda x: lift(*model, x, cut).extend(x), x)
-    degrees, sparsity = analyse(trace(lambda z: terms(x, z), z), z)
-    (rows,), is_small = found, len(z) <= _ALWAYS_DENSE
-    ordering = dense_ordering(len(z), rows) if is_small else best_ordering(sparsity(), rows)
-    return Plan(len(x), summary, rows, degrees, ordering, cut)
+    return found[0] if found else None

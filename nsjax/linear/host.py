@@ -56,9 +56,9 @@ class Matrix:
         return self.upper.shape[0]
 
     def factorise(self, diagonal: Any, others: Any, damping: Any) -> np.ndarray:
-        """Whether the factors exist and have the inertia of a quasi-definite matrix."""
+        """1 if the factors exist and have the inertia of a quasi-definite matrix, and else 0."""
         with _cache.factor(self, _values(diagonal, others, damping), is_new=True) as factor:
-            return np.asarray(factor.ok)
+            return np.asarray(factor.ok, damping.dtype)
 
     def solve(
         self, accuracy: float, diagonal: Any, others: Any, damping: Any, *problem: Any
@@ -66,9 +66,9 @@ class Matrix:
         """Solve, and refine toward the matrix with another diagonal. It gives NaN without factors.
 
         `problem` has that diagonal, the right side, the most passes, and the error that each
-        equation may keep. If that is None, it stops when the step changes by less than `accuracy`.
+        equation may keep. If that is empty, it stops when the step changes by less than `accuracy`.
         """
-        exact, right, passes, allowed = (a if a is None else np.asarray(a) for a in problem)
+        exact, right, passes, allowed = map(np.asarray, problem)
         with _cache.factor(self, _values(diagonal, others, damping), is_new=False) as factor:
             if not factor.ok:
                 return np.full_like(right, np.nan)
@@ -81,7 +81,7 @@ class Matrix:
                         return factor.upper @ vector + factor.lower @ vector + rest * vector
 
                     system = product, factor.solver.solve, right, found, int(passes) - 1
-                    if allowed is None:
+                    if not allowed.size:
                         found = refine(*system, accuracy, self.positive)
                     else:
                         found = minimise_residual(*system, allowed)

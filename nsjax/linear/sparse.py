@@ -18,9 +18,10 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from nsjax.linear import host
+from nsjax.linear import bridge, host
 from nsjax.linear.colouring import Colouring, colour, colour_symmetric
 from nsjax.linear.condensed import Banded
+from nsjax.linear.indexing import fetch
 from nsjax.linear.system import SLOW, Factors, LinearMap, Ordering, Refinement, System, static
 from nsjax.structure.dependence import Dependence
 from nsjax.structure.lifted import Rows
@@ -142,8 +143,6 @@ class Sparse(Ordering):
     matrix: host.Matrix
     portable: Banded
 
-    banded = bandwidth = 0
-
     @property
     def sparsity(self) -> str:
         return f"{self.matrix.upper.nnz} entries, in a matrix of order {self.matrix.order}"
@@ -181,10 +180,7 @@ class Sparse(Ordering):
         self, system: System, assembled: Array, shift: Array, damping: Array
     ) -> tuple[_Parts, Array]:
         parts = _Parts(self._diagonal(system, shift, system.floor), assembled, damping)
-        shape = jax.ShapeDtypeStruct((), bool)
-        return parts, jax.pure_callback(
-            self.matrix.factorise, shape, *parts, vmap_method="sequential"
-        )
+        return parts, bridge.call(self.matrix.factorise, self._factorise_in_jax, shift, *parts) > 0
 
     def solve(
         self, system: System, factors: Factors, force: Array, gaps: Array, refinement: Refinement
@@ -195,12 +191,11 @@ class Sparse(Ordering):
         wanted = jnp.where(is_stiff, gaps / system.stiffness, 0)
         right = jnp.concatenate([force - system.jacobian.pull(known), wanted])
         exact = self._diagonal(system, 0 if proximal else factors.shift, 0)
-        found = jax.pure_callback(
-            functools.partial(self.matrix.solve, accuracy),
-            jax.ShapeDtypeStruct(right.shape, right.dtype),
-            *(*factors.parts, exact, right, passes),
-            None if allowed is None else jnp.concatenate(allowed),
-            vmap_method="sequential",
+        tolerances = right[:0] if allowed is None else jnp.concatenate(allowed)
+        operands = *factors.parts, exact, right, jnp.int32(passes), tolerances
+        on_host = functools.partial(self.matrix.solve, accuracy)
+        found = bridge.call(
+            on_host, functools.partial(self._solve_in_jax, accuracy), right, *operands
         )
         step, change = jnp.split(found, [self.size])
         return step, change + known, system.jacobian.push(step)
@@ -210,6 +205,37 @@ class Sparse(Ordering):
         bends = jnp.zeros(self.size, compliance.dtype)
         bends = bends if system.hessian is None else system.hessian.diagonal
         return jnp.concatenate([bends + shift, -jnp.where(_is_stiff(system), compliance, 1)])
+
+    def _portable_system(self, diagonal: Array, others: Array, floor: Array) -> System:
+        """The host's matrix, in the portable ordering."""
+        (bends, rows), like = jnp.split(diagonal, [self.size]), diagonal[: self.size]
+        upper, slopes = jnp.split(others, [len(self.bends.rows)])
+        largest = len(diagonal) + len(others)
+        return System(
+            self.portable.hessian(SparseHessian(bends, upper, self.bends).push, like, largest),
+            self.portable.jacobian(SparseJacobian(slopes, self).push, like, largest),
+            jnp.ones_like(rows),
+            -rows,
+            floor,
+        )
+
+    def _portable_factors(self, diagonal: Array, others: Array, damping: Array) -> Factors:
+        zero = jnp.zeros_like(damping)
+        system = self._portable_system(diagonal, others, zero)
+        parts, ok = self.portable.eliminate(system, self.portable.assemble(system), zero, damping)
+        return Factors(parts, zero, jnp.int32(0), ok)
+
+    def _factorise_in_jax(self, diagonal: Array, others: Array, damping: Array) -> Array:
+        return self._portable_factors(diagonal, others, damping).ok.astype(damping.dtype)
+
+    def _solve_in_jax(self, accuracy: float, *operands: Array) -> Array:
+        diagonal, others, damping, exact, right, passes, _ = operands
+        factors = self._portable_factors(diagonal, others, damping)
+        system = self._portable_system(exact, others, -diagonal[self.size :])
+        force, gaps = fetch(right, self.portable.order), right[self.size :]
+        refinement = Refinement(passes, accuracy, True, None)
+        step, change, _ = self.portable.solve(system, factors, force, gaps, refinement)
+        return jnp.concatenate([fetch(step, self.portable.places), change])
 
 
 def _is_stiff(system: System) -> Array:

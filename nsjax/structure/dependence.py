@@ -104,12 +104,6 @@ def _merged(a: Dependence, b: Dependence) -> Dependence:
     return Dependence(labels.reshape(left.shape), a.sets[pairs // count] + b.sets[pairs % count])
 
 
-def _concrete(node: Node) -> np.ndarray | None:
-    return (
-        None if node.varies or isinstance(node.value, jax.core.Tracer) else np.asarray(node.value)
-    )
-
-
 class _Reader:
     def __init__(self, variable: Node) -> None:
         size = variable.aval.size
@@ -165,7 +159,7 @@ class _Reader:
         starts = np.cumsum([0, *(table.shape[0] for table in tables)])
         offset = {id(table): start for table, start in zip(tables, starts[:-1], strict=True)}
         operands = [
-            data[i].labels + offset[id(data[i].sets)] if i in data else _concrete(x)
+            data[i].labels + offset[id(data[i].sets)] if i in data else x.static
             for i, x in enumerate(node.inputs)
         ]
         if any(operand is None for operand in operands):
@@ -194,7 +188,7 @@ class _Reader:
 
     def _scattered(self, node: Node) -> Dependence | None:
         target, index, updates = node.inputs
-        if (places := _concrete(index)) is None:
+        if (places := index.static) is None:
             return None
         owners = _targets(node, places).ravel()
         labels, sets = self.of(updates)
@@ -232,7 +226,7 @@ class _Reader:
     def _sparse_product(self, node: Node) -> Dependence | None:
         """A sparse array with known places, times a dense array. JAX puts the sparse one first."""
         data, *indices, dense = node.inputs
-        shape, known = np.array(node.params["lhs_spinfo"].shape), list(map(_concrete, indices))
+        shape, known = np.array(node.params["lhs_spinfo"].shape), [x.static for x in indices]
         (left, right), (batch, _) = node.params["dimension_numbers"]
         if any(index is None for index in known) or batch or len(data.shape) != 1:
             return None

@@ -1,0 +1,106 @@
+"""Call the host from a compiled program, or a stand-in where the program is exported.
+
+`jax.export` cannot serialise a callback, and only the lowering knows whether it is at work.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from nsjax.runtime.routines import for_interpreter
+
+_call_p = Primitive("nsjax_host_call")
+
+
+def call(
+    on_host: Callable[..., np.ndarray], portable: Callable[..., Array], like: Any, *operands: Any
+) -> Array:
+    """A pure function of arrays whose one result is floating, and is shaped like `like`.
+
+    `on_host` takes NumPy's arrays, and `portable` is the same function in JAX. A batch is taken one
+    member at a time. There is no derivative.
+    """
+    result = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    if for_interpreter.value:
+        return jax.pure_callback(on_host, result, *operands, vmap_method="sequential")
+    operands = tuple(map(jnp.asarray, operands))
+    return _from_words(
+        _call_p.bind(*operands, on_host=on_host, portable=portable, like=result), like
+    )
+
+
+# Results travel as 32-bit words, and so do the operands of `pure_callback`. JAX would round doubles
+# on the thread that runs a callback, if they are enabled only by a context on the caller's.
+def _as_words(array: Array) -> Array:
+    return lax.bitcast_convert_type(array, jnp.uint32).ravel()
+
+
+def _from_words(words: Array, like: Any) -> Array:
+    pairs = (2,) if like.dtype.itemsize == 8 else ()
+    return lax.bitcast_convert_type(words.reshape(*like.shape, *pairs), like.dtype)
+
+
+def _words(*operands: Any, like: Any, **_: Any) -> Any:
+    return jax.core.ShapedArray((like.size * like.dtype.itemsize // 4,), jnp.uint32)
+
+
+def _returning_words(on_host: Callable[..., np.ndarray], *operands: np.ndarray) -> np.ndarray:
+    return np.ravel(on_host(*operands)).view(np.uint32)
+
+
+def _by_pure_callback(*operands: Array, on_host: Any, like: Any, **_: Any) -> Array:
+    types = [(operand.dtype, operand.shape) for operand in operands]
+
+    def unpacked(*words: Any) -> np.ndarray:
+        pairs = zip(map(np.asarray, words), types, strict=True)
+        return _returning_words(
+            on_host, *(w.view(dtype).reshape(shape) for w, (dtype, shape) in pairs)
+        )
+
+    return jax.pure_callback(unpacked, _words(like=like), *map(_as_words, operands))
+
+
+def _exported(*operands: Array, portable: Any, **_: Any) -> Array:
+    with jax.numpy_rank_promotion("allow"):
+        return _as_words(portable(*operands))
+
+
+def _lower(context: Any, *operands: Any, **params: Any) -> Sequence[Any]:
+    module = context.module_context
+    if module.lowering_parameters.for_export or len(module.platforms) > 1:
+        return mlir.lower_fun(_exported, multiple_results=False)(context, *operands, **params)
+    if jax.device_count() > 1:
+        return mlir.lower_fun(_by_pure_callback, multiple_results=False)(
+            context, *operands, **params
+        )
+
+    # `pure_callback` would copy each operand to a JAX array, which costs more than a small solve.
+    def callback(*arrays: np.ndarray) -> tuple[np.ndarray]:
+        return (_returning_words(params["on_host"], *arrays),)
+
+    types, effects = (context.avals_in, context.avals_out), {"has_side_effect": False}
+    return mlir.emit_python_callback(
+        context, callback, None, list(operands), *types, returns_token=False, **effects
+    )[0]
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> tuple[Array, int]:
+    pairs = enumerate(zip(operands, axes, strict=True))
+    mapped = {i: jnp.moveaxis(x, axis, 0) for i, (x, axis) in pairs if axis is not None}
+
+    def member(rows: dict[int, Array]) -> Array:
+        return _call_p.bind(*(rows.get(i, x) for i, x in enumerate(operands)), **params)
+
+    return lax.map(member, mapped), 0
+
+
+_call_p.def_impl(_by_pure_callback)
+_call_p.def_abstract_eval(_words)
+batching.primitive_batchers[_call_p] = _batch
+mlir.register_lowering(_call_p, _lower, cacheable=False)
