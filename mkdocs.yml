@@ -21,33 +21,37 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - cookbook.md
-  - Minimising:
-      - choosing.md
-      - statuses.md
+  - tutorial.md
+  - How-to guides:
+      - cookbook.md
+      - data.md
       - constraints.md
+      - choosing.md
       - differentiation.md
       - compilation.md
+      - prox.md
+      - optax.md
       - eigenvalues.md
-  - Methods:
-      - interior-point.md
-      - exact-finish.md
-      - quasi-newton.md
+      - plots.md
+      - migrating.md
+  - The methods:
       - bundle.md
       - smeared-gradient.md
       - curve-search.md
-  - One variable:
       - murray-overton.md
       - nearest-root.md
+      - quasi-newton.md
+      - interior-point.md
+      - exact-finish.md
       - global-search.md
-  - Calculus:
+  - Reference:
+      - reference.md
+      - statuses.md
+      - atoms.md
+      - sparsity.md
+      - checks.md
       - calculus.md
       - intervals.md
-      - prox.md
-  - optax.md
-  - plots.md
-  - migrating.md
-  - reference.md
-  - glossary.md
-  - benchmarks.md
-  - architecture.md
+      - glossary.md
+      - benchmarks.md
+      - architecture.md

@@ -90,7 +90,7 @@ def _curve_search() -> None:
 
 
 def main() -> None:
-    """Print each part as it is solved. Nearly all of the time is compilation."""
+    """Print each part as it is solved."""
     with jax.enable_x64(True):
         for part in (_trend, _stack_loss, _murray_overton, _smietanski, _zhang_tian, _curve_search):
             part()

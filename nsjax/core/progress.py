@@ -1,4 +1,4 @@
-"""A live progress bar fed from inside a compiled loop. It is the library's only host callback."""
+"""A live progress bar fed from inside a compiled loop."""
 
 import warnings
 from typing import Any

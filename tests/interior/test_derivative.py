@@ -4,9 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from jax import lax
 
 import nsjax
+from benchmarks.layer_problems import LAYERS, control, portfolio
+from nsjax.calculus.tangents.survey import equations
+from nsjax.runtime.staging import staged
 
 METHOD = nsjax.InteriorPoint()
 RNG = np.random.default_rng(0)
@@ -57,7 +62,7 @@ def test_both_modes_against_differences(problem, data):
         found = problem(data)
         return jnp.append(found.x, found.value)
 
-    @jax.jit
+    @staged
     def both(data, direction):
         result, push = jax.linearize(solve, data)
         weights = jnp.cos(jnp.arange(len(result), dtype=float))
@@ -83,4 +88,104 @@ def test_an_entropy_next_to_its_bounds():
 
     v = np.array([1.0, 0.8, -1])
     expected = jax.jacobian(lambda v: jax.nn.softmax(10 * v))(v)
-    np.testing.assert_allclose(jax.jit(jax.jacrev(solve))(v), expected, rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(staged(jax.jacrev(solve))(v), expected, rtol=1e-6, atol=1e-12)
+
+
+def test_a_speed_near_its_soft_limit_in_float32(float32):
+    def first_input(q):
+        return control(jnp.concatenate([q, np.float32([-2.710487, 0.84494977])])).x[0]
+
+    np.testing.assert_allclose(jax.grad(first_input)(jnp.array([1, 0.5])), [0.9867, -0.4704], 2e-3)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_cost_of_trading_with_infinite_curvature_at_zero(dtype):
+    with jax.enable_x64(dtype == "float64"):
+        returns = np.array([3, 0.2, -0.1], dtype)
+        x, pull = jax.vjp(lambda returns: portfolio(returns).x, returns)
+        jacobian = [pull(row)[0] for row in np.eye(3, dtype=dtype)]
+    assert x[0] == pytest.approx(1, 1e-5) and not np.any(x[1:])
+    np.testing.assert_allclose(jacobian, np.diag([4 / 7, 0, 0]), atol=1e-5)
+
+
+def test_a_parameter_inside_the_power():
+    def total(depth):
+        def cost(z):
+            impact = (abs(z) * jnp.exp(-depth)) ** 1.5
+            return jnp.sum((z - np.array([3, 0.1])) ** 2 / 2 + abs(z) / 2 + impact)
+
+        return nsjax.minimize(cost, np.zeros(2), (), METHOD).x.sum()
+
+    assert jax.grad(total)(0.0) == pytest.approx(9 / 7)
+
+
+def closest(target, **limits):
+    return nsjax.minimize(lambda x: jnp.sum((x - target) ** 2), 0 * target, **limits).x
+
+
+TIES = {
+    "a bound": (lambda t: closest(t, bounds=(0, None)), [0.0, 1.0]),
+    "a row": (lambda t: closest(t, constraints=lambda x: x.sum() - 1), [0.25, 0.75]),
+    "a kink": (
+        lambda t: nsjax.minimize(lambda x: (abs(x) + (x - t) ** 2 / 2).sum(), t).x,
+        [1.0, 3.0],
+    ),
+    "a ball": (lambda t: closest(t, constraints=lambda x: jnp.linalg.norm(x) - 1), [0.6, 0.8]),
+    "a tip": (
+        lambda t: nsjax.minimize(lambda x: jnp.linalg.norm(x) + (x - t) @ (x - t) / 2, t).x,
+        [0.6, 0.8],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TIES)
+def test_at_a_tie_the_derivative_is_that_of_one_side(name):
+    solve, at = TIES[name]
+    jacobian, across = staged(jax.jacrev(solve)), np.array([1e-6, 0])
+    sides = [jacobian(np.array(at) + sign * across) for sign in (-1, 1)]
+    assert np.abs(sides[0] - sides[1]).max() > 0.3
+    assert min(np.abs(jacobian(np.array(at)) - side).max() for side in sides) < 1e-4
+
+
+@pytest.mark.parametrize("start", [[0.0, 0.0], [1.0, 0.0]], ids=["cold", "on a vertex"])
+def test_a_minimiser_that_is_not_unique_has_no_derivative(start):
+    def solve(total):
+        limits = {"constraints": lambda x: total - x.sum(), "bounds": (0, None)}
+        found = nsjax.minimize(jnp.sum, start, **limits)
+        return found.x[0], found.value
+
+    x, value = jax.jvp(solve, (1.0,), (1.0,))[1]
+    assert np.isnan(x) and value == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_float32_gradients_of_random_layers_match_float64_differences(name):
+    solve, draw = LAYERS[name]
+    gradient = staged(jax.grad(lambda p: solve(p, METHOD).x[0]))
+
+    @settings(max_examples=5)
+    @given(st.integers(0, 2**32 - 1))
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        (point,) = draw(rng, 1).astype(np.float32)
+        direction = rng.normal(size=point.shape) / len(point) ** 0.5
+        ahead, behind = (solve(point + h * direction, METHOD).x[0] for h in (1e-6, -1e-6))
+        with jax.enable_x64(False):
+            slope = np.asarray(gradient(point)) @ direction
+        assert slope == pytest.approx(float(ahead - behind) / 2e-6, rel=1e-2, abs=1e-3)
+
+    check()
+
+
+def test_a_fallback_is_traced_only_for_a_weight_of_unknown_sign():
+    def solve(target, weight, method=None):
+        cost = lambda x: jnp.sum((x - target) ** 2 / 2 + weight * abs(x))  # noqa: E731
+        return nsjax.minimize(cost, np.zeros(2), (), method, bounds=(-9, 9))
+
+    def size(function):
+        return len(list(equations(jax.make_jaxpr(function)(np.ones(2)))))
+
+    assert size(lambda t: solve(t, 0.5).x) < 1.05 * size(lambda t: solve(t, 0.5, METHOD).x)
+    found = staged(solve)(np.array([1.0, -2.0]), -0.5)
+    assert found.success
+    np.testing.assert_allclose(found.x, [1.5, -2.5])
