@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy import special
+from jax.scipy import linalg, special
 
 N, ORDER = 300, 18
 _rng = np.random.default_rng(0)
@@ -100,7 +100,13 @@ ATOMS: list[tuple[Any, ...]] = [
     ("norm_inf", ROWS, 10, cp.norm_inf, lambda u: norm(u, np.inf), lambda u: abs(u).max()),
     ("pnorm 3", ROWS, 5, lambda u: cp.pnorm(u, 3), lambda u: norm(u, 3)),
     ("pnorm 1.5", ROWS, 1, lambda u: cp.pnorm(u, 1.5), lambda u: norm(u, 1.5)),
-    ("pnorm 0.5", ORTHANT, 1 / N, lambda u: -cp.pnorm(u, 0.5), lambda u: -(jnp.sqrt(u).sum() ** 2)),
+    (
+        "pnorm 0.5",
+        ORTHANT,
+        1 / N,
+        lambda u: -cp.pnorm(u, 0.5, approx=False),
+        lambda u: -(jnp.sqrt(u).sum() ** 2),
+    ),
     ("mixed_norm", MATRIX, 6, lambda u: cp.mixed_norm(u, 2, 1), lambda u: norm(u, axis=1).sum()),
     ("norm fro", MATRIX, 10, lambda u: cp.norm(u, "fro"), norm),
     ("norm 1 of a matrix", MATRIX, 10, lambda u: cp.norm(u, 1), lambda u: norm(u, 1)),
@@ -259,7 +265,7 @@ ATOMS: list[tuple[Any, ...]] = [
         DEFINITE,
         0.02,
         lambda u: cp.matrix_frac(VECTOR, u),
-        lambda u: VECTOR @ jnp.linalg.solve(u, VECTOR),
+        lambda u: VECTOR @ linalg.solve(u, VECTOR, assume_a="pos"),
     ),
     (
         "von_neumann_entr",
