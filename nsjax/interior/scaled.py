@@ -13,7 +13,7 @@ from jax import Array
 from nsjax.core.linear import inner
 from nsjax.interior.blocks import Blocks, joined
 from nsjax.interior.plan import Plan
-from nsjax.interior.units import Local, Units, conic_units, local_units
+from nsjax.interior.units import Local, Units, by_cone, conic_units, local_units
 from nsjax.linear.indexing import fetch
 from nsjax.linear.system import Hessian, Jacobian
 from nsjax.structure.lifted import Lifted
@@ -187,7 +187,8 @@ class Scaled:
         excess = blocks.vector("violations", local.rows) - jnp.minimum(noise, eps**0.5)
         primal = jnp.max(excess * jnp.maximum(units.rows, 1), initial=0)
 
-        terms = jnp.abs(local.gradient) + sizes.pull(weights)
+        # The entries of a cone's multiplier depend on its axes, so each counts as the largest.
+        terms = jnp.abs(local.gradient) + sizes.pull(by_cone(blocks, weights))
         bends: Hessian = jax.tree.map(jnp.abs, local.hessian)
         harmless = scale / (1 + size)  # the slope that changes f by its scale over such a move
         if not self.plan.is_conic:

@@ -99,8 +99,10 @@ def _on_dense(vector: Array, matrix: Array | None, transpose: bool = False) -> A
     return jnp.concatenate([band, vecmat(dense, matrix) if transpose else matvec(matrix, dense)])
 
 
-def _by_cone(blocks: Blocks, values: Array) -> Array:
+def by_cone(blocks: Blocks, values: Array) -> Array:
     """Give each row of a cone the largest of their values."""
+    if not blocks.rows.groups:
+        return values
     scalars, *groups = blocks.split(values)
     pairs = zip(groups, blocks.rows.groups, strict=True)
     return joined([scalars, *(jnp.repeat(v.reshape(shape).max(1), shape[1]) for v, shape in pairs)])
@@ -136,7 +138,7 @@ def _equilibrated(
     dtype = slopes.dtype
 
     def weights(lengths: Array) -> Array:
-        sizes = _by_cone(blocks, squares.push(lengths))
+        sizes = by_cone(blocks, squares.push(lengths))
         return jnp.where(counted & (sizes > 0), 1 / positive(sizes), 0)
 
     first = 1 / positive(squares.pull(counted.astype(dtype)) + curvature + slopes)
@@ -158,7 +160,7 @@ def _equilibrated(
 
     lengths = first * jnp.exp(lax.fori_loop(0, _GEOMETRIC_SWEEPS, balance, 0 * first))
     lengths = lax.fori_loop(0, _SINKHORN_SWEEPS, level, lengths)
-    return jnp.sqrt(lengths), jnp.sqrt(_by_cone(blocks, squares.push(lengths)))
+    return jnp.sqrt(lengths), jnp.sqrt(by_cone(blocks, squares.push(lengths)))
 
 
 def conic_units(raw: Local, blocks: Blocks, point: Array) -> Units:
@@ -181,7 +183,7 @@ def conic_units(raw: Local, blocks: Blocks, point: Array) -> Units:
         )
     local = units.local(raw)
     squares = jax.tree.map(jnp.square, local.jacobian)
-    sizes = positive(jnp.sqrt(_by_cone(blocks, squares.push(jnp.ones_like(point)))))
+    sizes = positive(jnp.sqrt(by_cone(blocks, squares.push(jnp.ones_like(point)))))
 
     # The distance to a solution, and the multipliers there, as far as the start shows them.
     distances = jnp.abs(local.rows) / sizes
@@ -257,7 +259,7 @@ def local_units(raw: Local, blocks: Blocks, point: Array, widths: Array) -> Unit
     lengths = jnp.where(widths > 0, jnp.minimum(1 + jnp.abs(point), widths), 1 + jnp.abs(point))
     slopes = jnp.sqrt(jax.tree.map(jnp.square, raw.jacobian).push(lengths**2))
     is_flat = slopes < _FLAT * jnp.abs(raw.rows)
-    sizes = positive(_by_cone(blocks, jnp.where(is_flat, _FLAT * jnp.abs(raw.rows), slopes)))
+    sizes = positive(by_cone(blocks, jnp.where(is_flat, _FLAT * jnp.abs(raw.rows), slopes)))
     change = jnp.maximum(
         jnp.max(jnp.abs(raw.gradient) * lengths), jnp.max(_hinge_weights(blocks) * sizes, initial=0)
     )
