@@ -120,7 +120,7 @@ def init(problem: Scaled, z: Array, status: Array) -> Iterate:
     if problem.least_mu is not None:
         mu = jnp.maximum(mu, problem.least_mu)
     pairs = _centred(problem, blocks, rows, mu, problem.constant(_INSIDE))
-    memory = line_search.empty_filter(jnp.sum(jnp.abs(blocks.vector("residual", pairs, rows))))
+    memory = line_search.empty_filter(jnp.sum(jnp.abs(blocks.residual(pairs, rows))))
     trail, zero = first_trail(problem), 0 * mu
     state = BarrierState(
         z, pairs, mu, _first_phase(problem), memory, (mu, mu), trail, zero, zero, jnp.int32(0)
@@ -133,7 +133,7 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     state: BarrierState = last.own
     z, pairs, eps, restoring = state.z, state.pairs, problem.eps, state.phase == _RESTORING
     blocks = problem.blocks.without_hinges(restoring)
-    multipliers = blocks.vector("multipliers", pairs)
+    multipliers = blocks.multipliers(pairs)
     weight = jnp.where(restoring, 0, 1).astype(z.dtype)
     local = problem.linearise(z, multipliers, weight)
     pairs = absorbed(blocks, local.rows, pairs, restoring)
@@ -143,9 +143,9 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
         local.gradient + local.jacobian.pull(multipliers),
     )
     errors = problem.errors(z, local, multipliers, dual)
-    frames = blocks.each("scaling", pairs)
-    trail, guess = state.trail.followed(frames[0].compliance, blocks.total("gap", pairs))
-    violation = jnp.max(blocks.vector("violations", local.rows), initial=0)
+    frames = blocks.frames(pairs)
+    trail, guess = state.trail.followed(frames[0].compliance, blocks.gap(pairs))
+    violation = jnp.max(blocks.violations(local.rows), initial=0)
 
     lowest = jnp.where(restoring, eps * violation**2, tol * errors.scale / _SOLVED) / blocks.degree
     if problem.least_mu is not None:
@@ -170,7 +170,7 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
         switch = functools.partial(_switched, here, (later, violation), restore)
         state = when(restore | resume | jammed, switch, state)
 
-    fallen = local.value + blocks.total("cost", local.rows) < problem.first.value - eps**-0.5
+    fallen = local.value + blocks.cost(local.rows) < problem.first.value - eps**-0.5
     ran_off = fallen & (jnp.max(problem.magnitude(z)) > 1 / eps) & (errors.primal <= tol)
     status = first_status(
         (passed & ~restoring, Status.SUCCESS),
@@ -228,7 +228,7 @@ def _advanced(
         primal,
         start,
         memory,
-        noise=here.noise(start) + inner(jnp.abs(blocks.vector("multipliers", pairs)), row_noise),
+        noise=here.noise(start) + inner(jnp.abs(blocks.multipliers(pairs)), row_noise),
         skip=(is_stationary & ~escaping) | broken,
         force=escaping | estimating,
     )
@@ -279,7 +279,7 @@ def _lowered(
         lowest = jnp.maximum(lowest, _CONE_FACTOR * state.mu)
 
     def is_solved(mu: Array) -> Array:
-        imbalance = jnp.max(jnp.stack(blocks.each("imbalance", state.pairs, mu=mu)))
+        imbalance = blocks.imbalance(state.pairs, mu)
         forced = (state.failures > 0) & (mu == state.mu)
         return (mu > lowest) & (forced | (jnp.maximum(error, imbalance / size) <= _SOLVED * mu))
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,10 +18,15 @@ from nsjax.structure.lifted import Rows
 
 Pairs = tuple[Pair, ...]
 Frames = tuple[Frame, ...]
+Faces = tuple[Face, ...]
 
 
 def joined(parts: Iterable[Array]) -> Array:
     return jnp.concatenate(list(parts), -1)
+
+
+def _sum(parts: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, parts)
 
 
 def advanced(pairs: Pairs, change: Pairs, primal: Array, dual: Array) -> Pairs:
@@ -38,7 +43,10 @@ def advanced(pairs: Pairs, change: Pairs, primal: Array, dual: Array) -> Pairs:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Blocks:
-    """Applies the methods of `ScalarRows` to every block. Vectors hold one entry for each row."""
+    """Applies the methods of `ScalarRows` to every block, by the same names.
+
+    Vectors hold one entry for each row.
+    """
 
     rows: Rows
     low: Array
@@ -74,24 +82,74 @@ class Blocks:
         ends = np.cumsum([block.size for block in self.members[:-1]], dtype=int)
         return jnp.split(flat, ends, -1) if len(ends) else [flat]
 
+    def _zip(self, *lists: Any) -> Iterator[tuple[Any, ...]]:
+        """Each block, with its item of each list and its part of each vector."""
+        parts = (self.split(item) if isinstance(item, jax.Array) else item for item in lists)
+        return zip(self.members, *parts, strict=True)
+
     def each(self, method: str, *lists: Any, **shared: Any) -> tuple[Any, ...]:
-        """Call a method of every block, with its item of each list or its part of each vector."""
-        lists = tuple(self.split(item) if isinstance(item, jax.Array) else item for item in lists)
-        calls = zip(self.members, *lists, strict=True)
-        return tuple(getattr(block, method)(*own, **shared) for block, *own in calls)
+        return tuple(getattr(block, method)(*own, **shared) for block, *own in self._zip(*lists))
 
     def vector(self, method: str, *lists: Any, **shared: Any) -> Array:
         return joined(self.each(method, *lists, **shared))
 
-    def total(self, method: str, *lists: Any, **shared: Any) -> Array:
-        return functools.reduce(jnp.add, self.each(method, *lists, **shared))
+    def central(self, rows: Array, mu: Array, least: Array) -> Pairs:
+        return tuple(block.central(own, mu, least) for block, own in self._zip(rows))
+
+    def multipliers(self, pairs: Pairs) -> Array:
+        return joined(block.multipliers(pair) for block, pair in self._zip(pairs))
+
+    def residual(self, pairs: Pairs, rows: Array) -> Array:
+        return joined(block.residual(*own) for block, *own in self._zip(pairs, rows))
+
+    def gap(self, pairs: Pairs) -> Array:
+        return _sum(block.gap(pair) for block, pair in self._zip(pairs))
+
+    def imbalance(self, pairs: Pairs, mu: Array) -> Array:
+        worst = (block.imbalance(pair, mu) for block, pair in self._zip(pairs))
+        return functools.reduce(jnp.maximum, worst)
+
+    def barrier(self, slacks: Sequence[ArrayTree], mu: Array, weight: Array) -> Array:
+        return _sum(block.barrier(slack, mu, weight) for block, slack in self._zip(slacks))
+
+    def frames(self, pairs: Pairs) -> Frames:
+        return tuple(block.scaling(pair) for block, pair in self._zip(pairs))
+
+    def forward(self, frames: Sequence[Frame], rows: Array) -> Array:
+        return joined(block.forward(*own) for block, *own in self._zip(frames, rows))
+
+    def backward(self, frames: Sequence[Frame], rows: Array) -> Array:
+        return joined(block.backward(*own) for block, *own in self._zip(frames, rows))
+
+    def centring(
+        self, pairs: Pairs, frames: Frames, guess: Pairs, mu: Array, trust: Array
+    ) -> tuple[ArrayTree, ...]:
+        return tuple(b.centring(*own, mu, trust) for b, *own in self._zip(pairs, frames, guess))
+
+    def cost(self, rows: Array) -> Array:
+        return self.scalars.cost(rows[: self.rows.scalars])
+
+    def violations(self, rows: Array) -> Array:
+        return joined(block.violations(own) for block, own in self._zip(rows))
+
+    def duality_gap(self, rows: Array, multipliers: Array) -> Array:
+        return _sum(block.duality_gap(*own) for block, *own in self._zip(rows, multipliers))
+
+    def complementarity(self, faces: Faces, rows: Array, multipliers: Array) -> Array:
+        return joined(b.complementarity(*own) for b, *own in self._zip(faces, rows, multipliers))
+
+    def central_faces(self, rows: Array, multipliers: Array, mu: Array) -> Faces:
+        return tuple(block.central_face(*own, mu) for block, *own in self._zip(rows, multipliers))
+
+    def off_centre(self, faces: Faces, rows: Array, multipliers: Array, mu: Array) -> Array:
+        return joined(b.off_centre(*own, mu) for b, *own in self._zip(faces, rows, multipliers))
 
     def step_lengths(
         self, pairs: Pairs, frames: Frames, change: Pairs, fraction: Any
     ) -> tuple[Array, Array]:
         """The primal and dual steps that go this fraction of the way to the boundary, up to 1."""
-        blocking = zip(*self.each("blocking", pairs, frames, change), strict=True)
-        primal, dual = (functools.reduce(jnp.maximum, sides) for sides in blocking)
+        blocking = [block.blocking(*own) for block, *own in self._zip(pairs, frames, change)]
+        primal, dual = (functools.reduce(jnp.maximum, side) for side in zip(*blocking, strict=True))
         return fraction / jnp.maximum(primal, fraction), fraction / jnp.maximum(dual, fraction)
 
     def system(
@@ -114,16 +172,13 @@ class Blocks:
         solve: Callable[[Array], tuple[Array, Array, Array]],
     ) -> tuple[Array, Array, Pairs]:
         """The step, the change of the rows, and that of the pairs. `solve` takes the gaps."""
-        gaps = -(self.vector("forward", frames, residual) + self.vector("offset", centring))
-        step, change, moved = solve(gaps)
+        offset = joined(block.offset(own) for block, own in self._zip(centring))
+        step, change, moved = solve(-(self.forward(frames, residual) + offset))
         if self.rows.groups:
             moved = jacobian.push(step)
-        return (
-            step,
-            moved,
-            self.each("direction", pairs, frames, centring, change, residual + moved),
-        )
+        each = self._zip(pairs, frames, centring, change, residual + moved)
+        return step, moved, tuple(block.direction(*own) for block, *own in each)
 
-    def faces(self, rows: Array, multipliers: Array, guess: Array) -> tuple[Face, ...]:
+    def faces(self, rows: Array, multipliers: Array, guess: Array) -> Faces:
         """`guess` is that of `ScalarRows.face`."""
-        return self.each("face", rows, multipliers, [guess] * len(self.members))
+        return tuple(block.face(*own, guess) for block, *own in self._zip(rows, multipliers))

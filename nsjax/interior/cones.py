@@ -115,9 +115,6 @@ class Cones(abc.ABC):
         primal, dual = jnp.max(-self._lowest(both), axis=1, initial=0)
         return primal, dual
 
-    def cost(self, rows: Array) -> Array:
-        return jnp.zeros((), self.dtype)
-
     def violations(self, rows: Array) -> Array:
         return jnp.repeat(jnp.maximum(-self._lowest(-self._split(rows)), 0), self.length)
 

@@ -100,7 +100,7 @@ def _centred(problem: Scaled, blocks: Blocks, rows: Array) -> Pairs:
     mu, least = problem.constant(1 if is_limited else _FIRST_MU), problem.constant(_FIRST_SLACK)
     if problem.least_mu is not None:
         mu = jnp.maximum(mu, problem.least_mu)
-    return blocks.each("central", rows, mu=mu, least=least)
+    return blocks.central(rows, mu=mu, least=least)
 
 
 def init(problem: Scaled, z: Array, status: Array) -> Iterate:
@@ -123,14 +123,14 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     weight = jnp.where(seeking, 0, 1).astype(point.z.dtype)
     hessian = first.hessian and jax.tree.map(lambda entries: weight * entries, first.hessian)
     local = Local(point.value, weight * point.gradient, point.rows, first.jacobian, hessian)
-    multipliers = blocks.vector("multipliers", point.pairs)
+    multipliers = blocks.multipliers(point.pairs)
     dual = local.gradient + local.jacobian.pull(multipliers)
     errors = problem.errors(point.z, local, multipliers, dual)
-    frames = blocks.each("scaling", point.pairs)
+    frames = blocks.frames(point.pairs)
     passed, feasible = (errors.worst <= tol) & ~seeking, errors.primal <= tol
 
-    primal = blocks.vector("residual", point.pairs, point.rows)
-    mu = blocks.total("gap", point.pairs) / blocks.degree
+    primal = blocks.residual(point.pairs, point.rows)
+    mu = blocks.gap(point.pairs) / blocks.degree
     progress = mu + jnp.max(jnp.abs(primal), initial=0) + jnp.max(jnp.abs(dual))
     extent = _at_least_one(point.offset) * _at_least_one(multipliers)
     has_grown = (extent > _GROWN * state.extent) & (extent < problem.eps**-2)
@@ -264,8 +264,8 @@ def _is_ray(
     problem: Scaled, blocks: Blocks, local: Local, step: Array, moved: Array, bend: Array
 ) -> Array:
     """Whether the objective falls for ever along a step that no constraint ever stops."""
-    fall = -(inner(local.gradient, step) + blocks.total("cost", moved))
-    blocked = jnp.max(blocks.vector("violations", moved), initial=0)
+    fall = -(inner(local.gradient, step) + blocks.cost(moved))
+    blocked = jnp.max(blocks.violations(moved), initial=0)
     certainty, length = _certainty(problem), norm(step)
     straight = (
         (norm(bend) <= certainty * fall)

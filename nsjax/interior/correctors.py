@@ -108,7 +108,7 @@ def direction(
 
     def gap_change(change: Change) -> Array:
         def terms(pairs: Pairs) -> Array:
-            return blocks.total("gap", pairs) - inner(blocks.vector("multipliers", pairs), primal)
+            return blocks.gap(pairs) - inner(blocks.multipliers(pairs), primal)
 
         return inner(change.step, dual) + jax.jvp(terms, (pairs,), (change.pairs,))[1]
 
@@ -118,7 +118,7 @@ def direction(
         change, recentring = embedded(change, tau), last.stage > _CORRECTOR
         reach = jnp.where(recentring, _REACH, 0).astype(mu.dtype)
         trial = advanced(pairs, change, *(jnp.minimum(a + reach, 1) for a in (ahead, behind)))
-        ratio = jnp.clip(blocks.total("gap", trial) / jnp.where(mu > 0, gap, 1), 0, 1)
+        ratio = jnp.clip(blocks.gap(trial) / jnp.where(mu > 0, gap, 1), 0, 1)
         centring = jnp.maximum(ratio**3, jnp.where(is_convex, 0, _NONCONVEX_CENTRING))
         centring = jnp.where(last.stage == _CORRECTOR, centring, last.centring)
         aim = mu * centring
@@ -126,7 +126,7 @@ def direction(
         if least_mu is not None:  # there the predictor's second-order term would be a bias
             aim = jnp.where(last.stage > _PREDICTOR, jnp.maximum(aim, least_mu), aim)
             trust = jnp.where(aim > least_mu, trust, 0)
-        targets = blocks.each("centring", pairs, frames, change, mu=aim, trust=trust)
+        targets = blocks.centring(pairs, frames, change, mu=aim, trust=trust)
         recentred = blocks.scalars.recentring(pairs[0], trial[0], last.targets[0], aim)
         targets = tree_where(recentring, (recentred, *last.targets[1:]), targets)
         kappa = jnp.where(recentring, last.kappa, aim - mu + trust * mu * tau * (1 + tau))

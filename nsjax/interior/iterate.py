@@ -75,7 +75,7 @@ def candidate(
 ) -> Candidate:
     """A point that has been tested."""
     unit = problem.units.objective
-    value = unit * (local.value + problem.blocks.total("cost", local.rows))
+    value = unit * (local.value + problem.blocks.cost(local.rows))
     return Candidate(
         z,
         multipliers,
@@ -93,7 +93,7 @@ def candidate(
 def first_iterate(problem: Scaled, z: Array, own: Any, status: Array) -> Iterate:
     """The state at the start."""
     first, rows = problem.first, problem.plan.rows
-    value = problem.units.objective * (first.value + problem.blocks.total("cost", first.rows))
+    value = problem.units.objective * (first.value + problem.blocks.cost(first.rows))
     endless, zeros = problem.constant(jnp.inf), jnp.zeros_like(first.rows)
     untested = endless, endless, 0 * value, 0 * value, jnp.zeros_like(z), jnp.ones_like(z)
     best = Candidate(z, zeros, zeros[: rows.scalars], value, *untested)

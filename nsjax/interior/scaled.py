@@ -173,7 +173,7 @@ class Scaled:
         size, weights = self.magnitude(z), jnp.abs(multipliers)
         sizes: Jacobian = jax.tree.map(jnp.abs, local.jacobian)
         noise = _NOISE * eps * sizes.push(size)
-        value = jnp.abs(local.value + blocks.total("cost", local.rows))
+        value = jnp.abs(local.value + blocks.cost(local.rows))
         variation, one = blocks.degree + len(z), 1 / units.objective
         usual = value + jnp.minimum(one, _VARIATION_SHARE * variation)
         if self.plan.is_conic:  # the solution may lie many units away
@@ -181,10 +181,10 @@ class Scaled:
         scale = jnp.minimum(usual, variation)
 
         credit = jnp.minimum(inner(weights, noise) + _NOISE * eps * value, eps**0.5 * usual)
-        gap = (blocks.total("duality_gap", local.rows, multipliers) - credit) / scale
+        gap = (blocks.duality_gap(local.rows, multipliers) - credit) / scale
         if (mu := self.least_mu) is not None:
             gap = self._off_centre(local.rows, multipliers, noise, mu)
-        excess = blocks.vector("violations", local.rows) - jnp.minimum(noise, eps**0.5)
+        excess = blocks.violations(local.rows) - jnp.minimum(noise, eps**0.5)
         primal = jnp.max(excess * jnp.maximum(units.rows, 1), initial=0)
 
         # The entries of a cone's multiplier depend on its axes, so each counts as the largest.
@@ -210,8 +210,8 @@ class Scaled:
 
     def _off_centre(self, rows: Array, multipliers: Array, noise: Array, mu: Array) -> Array:
         """The largest relative distance from the central path at mu, less its rounding error."""
-        faces = self.blocks.each("central_face", rows, multipliers, mu=mu)
-        gaps = self.blocks.vector("off_centre", faces, rows, multipliers, mu=mu)
+        faces = self.blocks.central_faces(rows, multipliers, mu=mu)
+        gaps = self.blocks.off_centre(faces, rows, multipliers, mu=mu)
         stiffness, compliance = (joined(face.frame[i] for face in faces) for i in (1, 2))
         limits = jnp.pad(
             jnp.where(jnp.isfinite(self.low), self.low, 0), (0, len(rows) - len(self.low))

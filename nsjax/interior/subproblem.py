@@ -65,12 +65,12 @@ class Subproblem:
 
     def residual(self, rows: Array, pairs: Pairs) -> Array:
         """What a Newton step must cancel in the rows."""
-        multipliers = self.blocks.vector("multipliers", self.pairs)
-        return self.blocks.vector("residual", pairs, rows) - jnp.where(self.soft, multipliers, 0)
+        multipliers = self.blocks.multipliers(self.pairs)
+        return self.blocks.residual(pairs, rows) - jnp.where(self.soft, multipliers, 0)
 
     def merit(self, mu: Array, value: Array, rows: Array, pairs: Pairs) -> Merit:
-        unmet, slacks = self.blocks.vector("residual", pairs, rows), [pair.slack for pair in pairs]
-        barrier = self.blocks.total("barrier", slacks, mu=mu, weight=self.weight)
+        unmet, slacks = self.blocks.residual(pairs, rows), [pair.slack for pair in pairs]
+        barrier = self.blocks.barrier(slacks, mu=mu, weight=self.weight)
         squares = jnp.sum(jnp.where(self.soft, unmet, 0) ** 2) / 2
         violation = jnp.sum(jnp.where(self.soft, 0, jnp.abs(unmet)))
         return Merit(violation, jnp.where(self.restoring, squares, value) + barrier)
@@ -107,7 +107,7 @@ class Subproblem:
             return newton.solve(*factored, force, gaps, _PASSES, problem.eps**0.5)
 
         nothing = jax.tree.map(jnp.zeros_like, pairs)
-        targets = blocks.each("centring", pairs, frames, nothing, mu=mu, trust=0 * mu)
+        targets = blocks.centring(pairs, frames, nothing, mu=mu, trust=0 * mu)
         step, moved, change = blocks.newton_direction(
             pairs, frames, targets, residual, local.jacobian, solve
         )

@@ -190,7 +190,7 @@ def conic_units(raw: Local, blocks: Blocks, point: Array) -> Units:
     is_curved = curvature > 0
     bend = 0 * eps if local.hessian is None else _mean(jnp.abs(local.hessian.diagonal), is_curved)
     slope = norm(local.gradient) / len(point) ** 0.5
-    worst = jnp.max(blocks.vector("violations", local.rows) / sizes, initial=0)
+    worst = jnp.max(blocks.violations(local.rows) / sizes, initial=0)
     to_rows = jnp.maximum(_mean(distances, counted), worst)
     to_bottom = jnp.sqrt(_mean(local.gradient**2, is_curved)) / positive(bend)
     size = jnp.mean(units.magnitude(point))

@@ -59,7 +59,7 @@ class _Pass(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Banded(Ordering):
+class BandedOrdering(Ordering):
     """A band, followed by the dense variables.
 
     Attributes:
@@ -172,7 +172,7 @@ class Banded(Ordering):
         return end.step, end.change, end.moved
 
 
-class Dense(Banded):
+class DenseOrdering(BandedOrdering):
     """No band: one Cholesky factorisation, for any sparsity."""
 
     def __str__(self) -> str:

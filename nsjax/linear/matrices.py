@@ -15,7 +15,7 @@ from nsjax.linear.indexing import collect, fetch, total
 from nsjax.linear.system import LinearMap, static
 
 if TYPE_CHECKING:
-    from nsjax.linear.condensed import Banded
+    from nsjax.linear.condensed import BandedOrdering
 
 
 def product(left: Array, right: Array) -> Array:
@@ -40,7 +40,7 @@ class BandJacobian:
     narrow: Array
     dense: Array
     wide: Array
-    ordering: "Banded" = static()
+    ordering: "BandedOrdering" = static()
 
     def push(self, step: Array) -> Array:
         ordering = self.ordering

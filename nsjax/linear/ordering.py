@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from nsjax.linear.condensed import Banded, Dense
+from nsjax.linear.condensed import BandedOrdering, DenseOrdering
 from nsjax.linear.sparse import sparse_ordering
 from nsjax.linear.system import Ordering
 from nsjax.structure.dependence import Dependence, union
@@ -29,10 +29,10 @@ _MOST_PRODUCTS = 50_000_000
 _MARGIN, _MARGIN_ON_ACCELERATORS = 2, 100
 
 
-def dense_ordering(size: int, rows: Rows) -> Dense:
+def dense_ordering(size: int, rows: Rows) -> DenseOrdering:
     """The ordering that assumes no sparsity."""
     order, nothing = np.arange(size, dtype=np.int32), np.zeros((0, rows.total), np.int32)
-    return Dense(order, size, 0, 0, nothing, np.zeros(0, np.int32), _group_starts(rows))
+    return DenseOrdering(order, size, 0, 0, nothing, np.zeros(0, np.int32), _group_starts(rows))
 
 
 def best_ordering(sparsity: Sparsity, rows: Rows) -> Ordering:
@@ -45,10 +45,10 @@ def best_ordering(sparsity: Sparsity, rows: Rows) -> Ordering:
     return sparse_ordering(sparsity, joint, rows, condensed, condensed.work / margin) or condensed
 
 
-def best_condensed(joint: Dependence, hessian: Any, rows: Rows) -> Banded:
+def best_condensed(joint: Dependence, hessian: Any, rows: Rows) -> BandedOrdering:
     """The dense or banded ordering with the least work."""
     labels, sets = joint
-    orderings: list[Banded] = [dense_ordering(sets.shape[1], rows)]
+    orderings: list[BandedOrdering] = [dense_ordering(sets.shape[1], rows)]
     if hessian is None:
         return orderings[0]
     uses = np.bincount(labels, minlength=sets.shape[0])
@@ -89,7 +89,7 @@ def _banded(
     is_dense: np.ndarray,
     is_wide: np.ndarray,
     groups: tuple[int, ...],
-) -> list[Banded]:
+) -> list[BandedOrdering]:
     band = np.flatnonzero(~is_dense)
     narrow = sparse.csr_array(sparse.diags_array(~is_wide, dtype=bool) @ rows.sets[:, band])
     narrow.eliminate_zeros()
@@ -105,7 +105,7 @@ def _banded(
     narrow.sort_indices()
     columns = np.full((len(widths), width), -1, np.int32)
     columns[np.arange(width) < widths[:, None]] = narrow.indices
-    ordering = Banded(
+    ordering = BandedOrdering(
         order=np.concatenate([band[order], np.flatnonzero(is_dense)]).astype(np.int32),
         dense=int(is_dense.sum()),
         bandwidth=_bandwidth(matrix, order),

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from nsjax.linear import bridge, host
 from nsjax.linear.colouring import Colouring, colour, colour_symmetric
-from nsjax.linear.condensed import Banded
+from nsjax.linear.condensed import BandedOrdering
 from nsjax.linear.indexing import fetch
 from nsjax.linear.system import SLOW, Factors, LinearMap, Ordering, Refinement, System, static
 from nsjax.structure.dependence import Dependence
@@ -36,7 +36,7 @@ _MOST_ENTRIES, _MOST_WORK = 50_000_000, 1e12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Places:
+class EntryPlaces:
     """The row and the column of each stored entry of a matrix."""
 
     rows: np.ndarray
@@ -68,7 +68,7 @@ class SparseJacobian:
     """The entries at `ordering.slopes`."""
 
     entries: Array
-    ordering: "Sparse" = static()
+    ordering: "SparseOrdering" = static()
 
     def push(self, step: Array) -> Array:
         places = self.ordering.slopes
@@ -100,7 +100,7 @@ class SparseHessian:
 
     diagonal: Array
     upper: Array
-    places: Places = static()
+    places: EntryPlaces = static()
 
     def push(self, step: Array) -> Array:
         places, change = self.places, self.diagonal * step
@@ -123,7 +123,7 @@ class _Parts(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Sparse(Ordering):
+class SparseOrdering(Ordering):
     """The variables stay in their order, and the host eliminates by minimum degree.
 
     Attributes:
@@ -136,12 +136,12 @@ class Sparse(Ordering):
         portable: What stands in for the host in an exported program.
     """
 
-    slopes: Places
+    slopes: EntryPlaces
     cones: tuple[tuple[int, int], ...]
-    bends: Places
+    bends: EntryPlaces
     colourings: tuple[Colouring, Colouring]
     matrix: host.Matrix
-    portable: Banded
+    portable: BandedOrdering
 
     @property
     def sparsity(self) -> str:
@@ -244,8 +244,8 @@ def _is_stiff(system: System) -> Array:
 
 
 def sparse_ordering(
-    sparsity: Sparsity, joint: Dependence, rows: Rows, portable: Banded, budget: float
-) -> Sparse | None:
+    sparsity: Sparsity, joint: Dependence, rows: Rows, portable: BandedOrdering, budget: float
+) -> SparseOrdering | None:
     """The ordering, unless its work exceeds the budget. In `joint` a cone's rows share one set."""
     budget, size = min(budget, _MOST_WORK), portable.size
     count = np.diff(joint.sets.indptr)[joint.labels].sum() + sparsity.hessian.nnz // 2
@@ -253,7 +253,7 @@ def sparse_ordering(
     if left < 0 or count > _MOST_ENTRIES:
         return None
     slopes, is_stored, cones = _jacobian_places(joint, rows)
-    bends = Places(*sparse.triu(sparsity.hessian, 1, "csr").nonzero(), (size, size))
+    bends = EntryPlaces(*sparse.triu(sparsity.hessian, 1, "csr").nonzero(), (size, size))
     matrix = host.analyse(
         np.concatenate([bends.rows, np.where(is_stored, slopes.columns, -1)]),
         np.concatenate([bends.columns, size + slopes.rows]),
@@ -269,13 +269,15 @@ def sparse_ordering(
     by_bends = colour_symmetric(
         sparsity.hessian, np.append(order, bends.rows), np.append(order, bends.columns)
     )
-    ordering = Sparse(order, 0, slopes, cones, bends, (by_slopes, by_bends), matrix, portable)
+    ordering = SparseOrdering(
+        order, 0, slopes, cones, bends, (by_slopes, by_bends), matrix, portable
+    )
     return ordering if ordering.work <= budget else None
 
 
 def _jacobian_places(
     joint: Dependence, rows: Rows
-) -> tuple[Places, np.ndarray, tuple[tuple[int, int], ...]]:
+) -> tuple[EntryPlaces, np.ndarray, tuple[tuple[int, int], ...]]:
     """The places, which of them are no padding, and the shapes of the groups of cones."""
     found = [joint.sets[joint.labels[: rows.scalars]].nonzero()]
     shapes, start = [], rows.scalars
@@ -289,5 +291,5 @@ def _jacobian_places(
         shapes.append(columns.shape)
         start += count * length
     owners, columns = map(np.concatenate, zip(*found, strict=True))
-    places = Places(owners, np.maximum(columns, 0), (rows.total, joint.sets.shape[1]))
+    places = EntryPlaces(owners, np.maximum(columns, 0), (rows.total, joint.sets.shape[1]))
     return places, columns >= 0, tuple(shapes)
