@@ -3,9 +3,9 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from nsjax.calculus.tangents.survey import product_cost
+from nsjax.calculus.tangents.survey import equations, product_cost
 from nsjax.core.layout import Shaped
 from nsjax.descent.bundle import Bundle
 from nsjax.descent.problem import Method
@@ -34,7 +34,9 @@ _MANY_KINKS = 200
 _MANY_AFFINE_KINKS = 10
 # From this work a solve takes the interior point seconds. A method without a factorisation is then
 # preferred if a Newton step also costs as much as this many products with the program's maps.
-_SLOW_WORK, _MANY_PRODUCTS = 5e8, 5000
+_SLOW_WORK, _MANY_PRODUCTS = 2e8, 5000
+# An entry that is gathered or scattered, as on a graph, costs this many of an image's differences.
+_INDEXED = 5
 # Sorted weights and sums over a spectrum take many rows when lifted. From the first number even
 # planning for them takes longer than a solve by their prox, and the second is never planned.
 _MANY_ROWS, _MOST_ROWS = 2**18, 2**22
@@ -101,6 +103,7 @@ class _Case:
     def has_cheap_products(self) -> bool:
         plan, programs = self.plan, [program for program in self.model[:3] if program is not None]
         product = plan.rows.total + plan.size + sum(product_cost(p.jaxpr) for p in programs)
+        product += _INDEXED * sum(_indexed_entries(p.jaxpr) for p in programs)
         is_slow = plan.ordering.work > max(_SLOW_WORK, _MANY_PRODUCTS * product)
         # The primal-dual method is slow to make a point feasible for a linear or quadratic program.
         is_slow &= bool(plan.rows.groups) or not self.has_constraints()
@@ -117,6 +120,11 @@ class _Case:
 
     def has_special_kinks(self) -> bool:
         return not all(kind.startswith(_PLAIN_ATOMS) for kind, _ in self.summary.atoms)
+
+
+def _indexed_entries(jaxpr: Any) -> int:
+    moves = (e for e in equations(jaxpr) if e.primitive.name.startswith(("gather", "scatter")))
+    return sum(eqn.invars[1].aval.size for eqn in moves)
 
 
 def _descent(case: _Case) -> Method:
