@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from nsjax.core.precision import usual_tol
 from nsjax.core.status import Status
 
 # A message names this many of the rows that conflict.
@@ -17,7 +18,7 @@ def message_for(status: Status, dtype: np.dtype, info: dict[str, Any]) -> str:
         return status.message.replace(
             "use float64, or a larger tol", "rescale the data, or raise tol"
         )
-    if status == Status.SUCCESS and not np.isnan(info.get("tol", np.nan)):
+    if status == Status.SUCCESS and info.get("tol", 0) > dtype.type(usual_tol(np.finfo(dtype).eps)):
         return f"The stationarity test passed at a tolerance of {float(info['tol']):.0e}."
     if status == Status.INFEASIBLE and (rows := _marked(info.get("conflict", {}))):
         more = f" and {len(rows) - _NAMED_ROWS} more" * (len(rows) > _NAMED_ROWS)

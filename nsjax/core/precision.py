@@ -11,6 +11,11 @@ def is_double(eps: float) -> bool:
     return eps < _SINGLE_FROM
 
 
+def usual_tol(eps: float) -> float:
+    """The interior point's default tolerance. A message mentions any that is looser."""
+    return 1e-9 if is_double(eps) else 2e-5
+
+
 def few_digits(eps: Numeric) -> Numeric:
     """A quarter of the digits. A larger error is not that of rounding, however ill conditioned."""
     return eps**0.25

@@ -108,7 +108,7 @@ def _examine(problem: Scaled, found: Candidate) -> tuple[_Site, Array, Array]:
     blocks, eps, scalars = problem.blocks, problem.eps, problem.plan.rows.scalars
     local = finish.linearise_face(problem, found.z, found.multipliers)
     if (mu := problem.least_mu) is not None:
-        faces = blocks.each("central_face", local.rows, found.multipliers, mu=mu)
+        faces = blocks.central_faces(local.rows, found.multipliers, mu=mu)
     else:
         face = blocks.scalars.face(local.rows[:scalars], found.multipliers[:scalars], found.guess)
         guess = jnp.where(face.margins < WEAK * eps, -1, found.guess)
@@ -157,10 +157,10 @@ def _residual(data: Data, site: _Site, point: Array) -> Array:
     def lagrangian(step: Array) -> tuple[Array, Array]:
         value, rows, blocks = _terms(data.lifted, site, step)
         if data.smoothing is None:
-            gaps = blocks.vector("complementarity", site.faces, rows, multipliers)
+            gaps = blocks.complementarity(site.faces, rows, multipliers)
         else:
             mu = data.smoothing / site.problem.units.objective
-            gaps = blocks.vector("off_centre", site.faces, rows, multipliers, mu=mu)
+            gaps = blocks.off_centre(site.faces, rows, multipliers, mu=mu)
         return value + inner(multipliers, rows), gaps
 
     return jnp.concatenate(jax.grad(lagrangian, has_aux=True)(step))
@@ -182,14 +182,12 @@ def _forward(site: _Site, right: Array) -> Array:
     step, change, moved = _solve(site, force, gaps)
     unmet = gaps - system.stiffness * moved + system.compliance * change
     parts = norm(unmet) > few_digits(site.problem.eps) * (norm(gaps) + norm(step) + norm(force))
-    return joined(
-        [jnp.where(parts, jnp.nan, step), site.problem.blocks.vector("backward", frames, change)]
-    )
+    return joined([jnp.where(parts, jnp.nan, step), site.problem.blocks.backward(frames, change)])
 
 
 def _reverse(site: _Site, right: Array) -> Array:
     """The transposed system is the same one, for the stiffness times its second unknown."""
     force, gaps = site.split(right)
-    gaps = site.problem.blocks.vector("forward", [face.frame for face in site.faces], gaps)
+    gaps = site.problem.blocks.forward([face.frame for face in site.faces], gaps)
     step, change, moved = _solve(site, force, site.system.stiffness * gaps)
     return joined([step, change + jnp.where(site.system.compliance > 0, moved - gaps, 0)])

@@ -121,7 +121,7 @@ def finish(
             )
             step = jnp.where(estimating, 0, step)
             following, crossed = _landed(problem, z, step, faces[0].frame.stiffness > 0)
-            change = blocks.vector("backward", [face.frame for face in faces], change)
+            change = blocks.backward([face.frame for face in faces], change)
             moved = jnp.where(estimating, reach, norm(step))
             lost = (
                 (is_warm & (moved > last.moved))

@@ -11,7 +11,7 @@ from jax import Array, lax
 from nsjax.calculus.derivatives import clarke
 from nsjax.core.driver import Controls, run
 from nsjax.core.inputs import check_range
-from nsjax.core.precision import is_double
+from nsjax.core.precision import is_double, usual_tol
 from nsjax.core.solution import History, Solution
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import set_row, tree_where
@@ -28,6 +28,9 @@ from nsjax.structure.model import Model
 
 # After the iteration, a Newton step longer than this shows that the active set is wrong.
 _LONGEST_FINISH = 1.0
+# Rounding stops a degenerate problem early, above all a semidefinite one. The error may then be so
+# many times the default tolerance. The first gives the 1e-8 of Clarabel and PIQP.
+_SETTLED, _SETTLED_MATRICES = 10, 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,9 +63,9 @@ class InteriorPoint:
         algorithm for large-scale nonlinear programming, Mathematical Programming 106 (2006).
 
     Differences from the papers:
-        The slacks of a kink are eliminated, and the condensed matrix is factorised by Cholesky,
-        whose failure stands in for the inertia. Restoration minimises squared violations.
-        Active-set Newton steps finish the solve.
+        The slacks of a kink are eliminated. A dense or banded system is condensed and factorised
+        by Cholesky, whose failure stands in for the inertia. Restoration minimises squared
+        violations. Active-set Newton steps finish the solve.
     """
 
     smoothing: Numeric | None = None
@@ -73,7 +76,7 @@ class InteriorPoint:
 
     def default_tol(self, eps: float) -> float:
         """The tolerance unless the user sets one."""
-        return 1e-9 if is_double(eps) else 2e-5
+        return usual_tol(eps)
 
     def default_steps(self, dimension: int) -> int:
         """The step limit unless the user sets one."""
@@ -81,11 +84,15 @@ class InteriorPoint:
 
 
 class Options(NamedTuple):
-    """The controls of a solve, whether the finish follows, and the barrier parameter to stop at."""
+    """The controls of a solve, whether the finish follows, and the barrier parameter to stop at.
+
+    A run that `may_settle` has the default tolerance, and may miss that a little by rounding.
+    """
 
     controls: Controls
     polish: bool
     smoothing: Array | None
+    may_settle: bool = False
 
 
 def solve(
@@ -151,6 +158,12 @@ def _solve(
         outcome = jax.tree.map(lambda pair: lax.dynamic_index_in_dim(pair, index, 0, False), both)
     else:
         outcome = attempt(nothing, jnp.bool_(False))[1]
+    if options.may_settle and plan.is_conic and is_double(eps):
+        most = tol * (_SETTLED_MATRICES if plan.rows.matrices else _SETTLED)
+        is_stuck = outcome.solution.status == Status.ROUNDING
+        tol = jnp.where(
+            is_stuck & (outcome.best.error < most), jnp.maximum(outcome.best.error, tol), tol
+        )
     solution, result = judge(model, problem, tol, outcome)
     return _with_last_row(solution), problem, result
 

@@ -84,7 +84,7 @@ def judge(model: Model, problem: Scaled, tol: Array, outcome: Outcome) -> tuple[
         (success, Status.SUCCESS), (doubted, Status.ROUNDING), (True, solution.status)
     )
 
-    info: dict[str, Any] = {"polished": landed & success}
+    info: dict[str, Any] = {"polished": landed & success, "tol": tol}
     if violation.size:
         info["violation"] = jnp.max(violation)
     if multipliers := _by_kind(problem, found.multipliers * units.objective / units.rows):

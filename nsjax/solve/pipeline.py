@@ -76,7 +76,6 @@ def solve_model(
     tol: Numeric | None,
     controls: Controls,
     polish: bool | None,
-    strict: bool = True,
     deadline: Deadline | None = None,
 ) -> Solution:
     """Minimise a traced model from the pytree `x0`."""
@@ -130,6 +129,7 @@ def _interior(
     settings: _Settings,
 ) -> _Attempt:
     start, eps = ravel(x0)[0], coarsest_eps(x0)
+    may_settle = tol is None and smoothing is None
     tol = lax.stop_gradient(
         jnp.asarray(InteriorPoint().default_tol(eps) if tol is None else tol, start.dtype)
     )
@@ -138,6 +138,7 @@ def _interior(
         settings.until(deadline).controls,
         settings.polish is not False and smoothing is None,
         None if smoothing is None else jnp.asarray(smoothing, start.dtype),
+        may_settle,
     )
     solution, is_resolved = interior_point.solve(model, plan, start, tol, eps, options)
 
