@@ -15,7 +15,7 @@ from nsjax.core.inputs import check_choice, check_count, check_range
 from nsjax.core.linear import cholesky, cholesky_solve, inner, matvec, norm, vecmat
 from nsjax.core.precision import is_double, most_digits
 from nsjax.core.status import Status, first_status
-from nsjax.core.trees import tree_where
+from nsjax.core.trees import tree_where, when
 from nsjax.descent import metric, stopping
 from nsjax.descent.bundle import Bundle
 from nsjax.descent.finish.implicit import response
@@ -34,6 +34,8 @@ _INNER_ACCURACY = 100
 # Rounding allows them this many units of eps, but at least five digits.
 _INNER_ROUNDING, _COARSEST_INNER = 100, 1e-5
 _EXCUSED_BLUR = 30  # in units of a gradient's own rounding error
+# A success is tried by this many bundle steps, which must not gain this many times the tolerance.
+_CONFIRMING_STEPS, _CLEARLY = 200, 4
 
 
 class Envelope(NamedTuple):
@@ -244,6 +246,9 @@ class CurveSearch(Method):
             ),
             (stale > _PATIENCE, Status.ROUNDING),
         )
+        if not is_double(problem.eps):
+            confirm = functools.partial(_confirmed, problem, variation)
+            point, status = when(status == Status.SUCCESS, confirm, (point, status))
         length = norm(there.x - here.x)
         radius = jnp.where(
             found.trials == 1, jnp.maximum(_RADIUS_GROWTH * length, state.radius), length
@@ -327,6 +332,25 @@ def _envelope(problem: Problem, step: Array, x: Array, start: Array) -> tuple[En
     return Envelope(
         x, value, gradient, hessian, nearest, least, variation, solution.status
     ), num_evals
+
+
+def _confirmed(problem: Problem, variation: Array, end: tuple[Point, Array]) -> tuple[Point, Array]:
+    """Withdraw a success if bundle steps on f itself go on to a clearly lower point.
+
+    The proximal step suits the steepest variable. In single precision it can be too short to move
+    a weak one at all, and the gradient of the envelope is then zero by rounding.
+    """
+    point, status = end
+    model = Model(trace_objective(problem.objective, point.x), bounds=problem.bounds)
+    task = Problem(
+        model.objective, problem.eps, jnp.minimum(problem.tol, stopping.default_tol(problem.eps))
+    )
+    found = solve(model, Bundle(), task, point.x, Controls(_CONFIRMING_STEPS), polish=False)[0]
+    is_refuted = found.value < point.value - _CLEARLY * stopping.resolution(
+        problem, point, variation
+    )
+    refuted = point._replace(x=found.x, value=found.value), jnp.int32(Status.ROUNDING)
+    return tree_where(is_refuted, refuted, (point, status))
 
 
 def _newton_direction(state: CurveState) -> Array:
