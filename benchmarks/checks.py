@@ -2,9 +2,7 @@
 
 import argparse
 import contextlib
-import gc
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
@@ -13,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import nsjax
+from benchmarks.timing import measure, timed
 from nsjax.proximal import checks
-from nsjax.runtime.caching import Cache
-from nsjax.runtime.staging import Policy, compiling
 from nsjax.splitting import methods
 from nsjax.structure import audit
 
@@ -39,36 +36,40 @@ PROXES: dict[str, Callable[[Any], Any]] = {
 }
 
 
-@contextlib.contextmanager
-def unchecked() -> Iterator[None]:
-    with (
-        mock.patch.object(audit, "_is_refuted", lambda *_: False),
-        mock.patch.object(
-            checks, "lowest", lambda problem, links, y, _: (y.sum(), jnp.bool_(True))
-        ),
-        mock.patch.object(checks, "feasibility", lambda _, y: (y[0], jnp.bool_(True))),
-        mock.patch.object(methods, "_is_confirmed", lambda *_: jnp.bool_(True)),
-    ):
-        yield
+# Each check, and what stands in for it when it is switched off.
+CHECKS: list[tuple[Any, str, Callable[..., Any]]] = [
+    (audit, "_is_refuted", lambda *_: False),
+    (checks, "lowest", lambda problem, links, y, _: (y.sum(), jnp.bool_(True))),
+    (checks, "feasibility", lambda _, y: (y[0], jnp.bool_(True))),
+    (methods, "_is_confirmed", lambda *_: jnp.bool_(True)),
+]
 
 
-def seconds(call: Callable[[], Any]) -> float:
-    start = time.process_time()
-    jax.block_until_ready(call())
-    return time.process_time() - start
+def first_call(solve: Callable[[Any], Any], x: Any) -> tuple[float, float]:
+    """The seconds that it takes, and those of trying the readings and tracing the other checks."""
+    spent = []
+
+    def clocked(check: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            seconds, result = timed(lambda: check(*arguments))
+            spent.append(seconds)
+            return result
+
+        return call
+
+    with contextlib.ExitStack() as stack:
+        for module, name, _ in CHECKS:
+            stack.enter_context(mock.patch.object(module, name, clocked(getattr(module, name))))
+        return timed(lambda: solve(x))[0], sum(spent)
 
 
-def times(solve: Callable[[Any], Any], x: Any) -> tuple[float, float]:
-    """The processor's time for a first call, and for a compiled one. Each is the least of some."""
-    firsts = []
-    for _ in range(3):
-        jax.clear_caches()
-        for cache in [item for item in gc.get_objects() if type(item) is Cache]:
-            cache._entries.clear()
-        with compiling(Policy.WHEN_IT_PAYS):
-            firsts.append(seconds(lambda: solve(x)))
+def warm_call(solve: Callable[[Any], Any], x: Any, is_checked: bool) -> float:
+    jax.clear_caches()
     compiled = jax.jit(lambda x: solve(x))
-    return min(firsts), min(seconds(lambda: compiled(x)) for _ in range(12))
+    with contextlib.ExitStack() as stack:
+        for module, name, stand_in in [] if is_checked else CHECKS:
+            stack.enter_context(mock.patch.object(module, name, stand_in))
+        return measure(lambda: compiled(x), 200).warm
 
 
 def main() -> None:
@@ -76,14 +77,14 @@ def main() -> None:
     parser.add_argument("--sizes", type=int, nargs="+", default=[1000, 1_000_000])
     cases = [(name, solve, n) for n in parser.parse_args().sizes for name, solve in PROXES.items()]
     cases.append(("SLOPE by proximal gradient", lambda x: nsjax.minimize(slope, x).x, 300))
-    for name, solve, size in cases:
-        x = jnp.asarray(RNG.normal(size=size))
-        first, warm = times(solve, x)
-        with unchecked():
-            bare_first, bare_warm = times(solve, x)
+    nsjax.prox(jnp.max, np.ones(3))  # JAX's own first use is no part of either
+    inputs = [jnp.asarray(RNG.normal(size=size)) for _, _, size in cases]
+    firsts = [first_call(case[1], x) for case, x in zip(cases, inputs, strict=True)]
+    for (name, solve, size), x, (first, spent) in zip(cases, inputs, firsts, strict=True):
+        warm, bare = (warm_call(solve, x, is_checked) for is_checked in (True, False))
         print(
-            f"{name}, n = {size}: first call {first:.2f} s ({first / bare_first - 1:+.0%}), "
-            f"warm {1e3 * warm:.3f} ms ({warm / bare_warm - 1:+.0%})",
+            f"{name}, n = {size}: first call {first:.2f} s, of which {spent:.3f} s for checks; "
+            f"under jit {1e3 * warm:.3f} ms, and {1e3 * bare:.3f} ms without them",
             flush=True,
         )
 

@@ -12,6 +12,7 @@ from nsjax.core.linear import wave
 from nsjax.core.precision import few_digits
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status
+from nsjax.core.trees import when
 from nsjax.proximal.problem import Options, Proximal
 from nsjax.structure.audit import rounding_of
 from nsjax.structure.sums import Term
@@ -71,19 +72,22 @@ def reduction(
 def feasibility(problem: Proximal, y: Array) -> tuple[Array, Array]:
     """The largest violation, and whether each constraint holds to half the digits of its numbers.
 
-    Those show in its changes along two steps, with equal signs and with mixed ones.
+    Those show in its change along a step with equal signs, or if need be one with mixed signs.
     """
     limits = [p for p in (problem.constraints, problem.equalities) if p is not None]
-    eps = _eps(y, *limits)
-    step = few_digits(eps) * (jnp.abs(y) + jnp.abs(problem.centre))
-    points = jnp.stack([y, y + step, y + step * wave(len(y), y.dtype)])
-    rows = lax.map(lambda z: jnp.concatenate([limit(z) for limit in limits]), points)
+    eps, rows = _eps(y, *limits), jax.jit(lambda z: jnp.concatenate([p(z) for p in limits]))
+    values = rows(y)
     count = problem.constraints.jaxpr.outvars[0].aval.size if problem.constraints else 0
-    violations = jnp.concatenate([jnp.maximum(rows[0, :count], 0), jnp.abs(rows[0, count:])])
-    changes = jnp.abs(rows[1:] - rows[:1])
-    sizes = jnp.sum(jnp.where(jnp.isfinite(changes), changes, 0), 0) / few_digits(eps)
-    allowed = eps**0.5 * sizes + _GATHERED * eps * jnp.max(sizes)
-    return jnp.max(violations), jnp.all(violations <= allowed)
+    violations = jnp.concatenate([jnp.maximum(values[:count], 0), jnp.abs(values[count:])])
+
+    def holds(signs: Array | float) -> Array:
+        step = few_digits(eps) * signs * (jnp.abs(y) + jnp.abs(problem.centre))
+        sizes = jnp.abs(rows(y + step) - values) / few_digits(eps)
+        sizes = jnp.where(sizes < jnp.inf, sizes, 0)
+        return jnp.all(violations <= eps**0.5 * sizes + _GATHERED * eps * jnp.max(sizes))
+
+    is_shown = holds(1.0)
+    return jnp.max(violations), when(~is_shown, lambda _: holds(wave(len(y), y.dtype)), is_shown)
 
 
 def doubted(solution: Solution, is_doubtful: Array) -> Solution:
