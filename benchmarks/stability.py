@@ -14,6 +14,8 @@ import numpy as np
 
 STATES, INPUTS, OUTPUTS = 10, 3, 4
 MARGIN = 0.05
+# The search's constants were chosen on the plants of seeds 0 to 39. The benchmark takes others.
+FIRST_SEED = 1000
 
 
 def plant(seed: int) -> tuple[Any, Any, Any]:
@@ -82,7 +84,7 @@ def by_bfgs(seed: int) -> tuple[float, int]:
 def timed(solver: Any, count: int) -> list[list[float]]:
     """The value, the evaluations and the seconds for each plant."""
     rows = []
-    for seed in range(count):
+    for seed in range(FIRST_SEED, FIRST_SEED + count):
         start = time.perf_counter()
         rows.append([*solver(seed), time.perf_counter() - start])
     return rows
@@ -123,7 +125,7 @@ def compare(count: int, peer: list[list[float]]) -> None:
     print("plant  abscissa     peer  evaluations   peer  sparse gain  violation")
     missed = 0
     for seed in range(count):
-        sparse = nsjax.minimize(size, zero, plant(seed), constraints=margin)
+        sparse = nsjax.minimize(size, zero, plant(FIRST_SEED + seed), constraints=margin)
         violation = float(sparse.info["violation"])
         missed += ours[seed, 0] < -MARGIN and violation > 1e-9
         print(
@@ -138,7 +140,7 @@ def compare(count: int, peer: list[list[float]]) -> None:
     print(f"sparse gains that miss a margin which the abscissa reached: {missed}")
 
     for seed in range(min(count, 3)):
-        matrices = plant(seed)
+        matrices = plant(FIRST_SEED + seed)
         least = nsjax.minimize(radius, zero, matrices)
         print(f"plant {seed}: radius {radius(zero, *matrices):.3f} to {least.value:.3f}", end="")
         start = nsjax.minimize(size, zero, matrices, constraints=margin).x
@@ -153,7 +155,7 @@ def main() -> None:
     parser.add_argument("--pygranso", metavar="PYTHON", help="an interpreter that has PyGRANSO")
     parser.add_argument("--as-peer", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    count = 2 if options.quick else 20
+    count = 2 if options.quick else 40
     if options.as_peer:
         import pygranso.pygranso  # noqa: F401  (so that the import is not timed)
 

@@ -31,18 +31,18 @@ from nsjax.structure.model import Model
 # The shares and distances were chosen on random plants of 10 states with 12 gains. Smaller shares
 # cost more evaluations for slightly lower values.
 # A round has stalled when it gains less than this share of the whole in a window.
-_SLOW = 0.08
+_SLOW = 0.02
 # A window has this many steps a variable, about what BFGS needs to learn a new kink.
 _WINDOW = 2
 _SHORTEST_WINDOW = 20
 # A round that gains less than this share has failed.
-_WORTHWHILE = 0.05
+_WORTHWHILE = 0.02
 # The relative distance of a restart from the best point, by the failures in a row.
 _DISTANCES = (0.05, 0.01, 0.15, 0.5, 1.0)
 # The length of a round's first step, relative to that of its start.
 _FIRST_STEP = 0.3
 # The search ends after this many failures in a row. Without a feasible point it tries for longer.
-_PATIENCE = 3
+_PATIENCE = 6
 _PATIENCE_FOR_FEASIBILITY = 15
 # If each window gains at most this share of the last one, BFGS is converging and not crawling.
 _CONVERGING = 0.25
