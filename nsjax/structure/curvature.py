@@ -205,7 +205,16 @@ def _passed(node: Node, effect: Effect, nonnegative: set[Node]) -> Iterator[Effe
         elif name in ("abs", "hypot") or power is not None:
             falls = power is not None and power < 0
             known = effect.reversed() if falls else effect
-            yield known if operand in nonnegative else Effect.EITHER
+            # A fractional power has no negative base in its domain, and an odd one rises anyway.
+            is_monotone = power is not None and (power % 1 != 0 or (power > 0 and power % 2 == 1))
+            is_weighted = operand.name in ("div", "mul") and all(
+                x in nonnegative if x.varies else x.number is None for x in operand.inputs
+            )  # and so has the sign that its weight is assumed to have
+            yield known if is_monotone or is_weighted or operand in nonnegative else Effect.EITHER
+        elif name == "interp" or (
+            name == "pow" and operand in nonnegative and not node.inputs[1].varies
+        ):
+            yield effect | Effect.ASSUMED
         elif name == "div" and place == 1:
             yield scaled_by(node.inputs[0]).reversed() if operand in nonnegative else Effect.EITHER
         elif name in PRODUCTS or name == "div":

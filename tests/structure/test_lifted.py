@@ -10,10 +10,12 @@ from jax.experimental import sparse
 
 import nsjax
 from nsjax.interior.plan import plan_of
+from nsjax.runtime.staging import staged
 from nsjax.structure.model import trace_model
 
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(7, 6)), RNG.normal(size=7)
+KNOTS = np.array([-30.0, -1, 0.5, 30]) + B[:, None]
 WAVES = np.exp(1j * A)
 PIECEWISE, TWO, NORM = "piecewise function", "maximum of two", "Euclidean norm"
 TOP = "sum of the 3 largest"
@@ -51,6 +53,13 @@ SPELLINGS = {
     "smallest": (lambda r: -0.5 * jnp.sort(r)[:3].sum(), {TOP: 1}),
     "partition": (lambda r: jnp.partition(r, 3)[4:].sum(), {TOP: 1}),
     "argsort": (lambda r: r[jnp.argsort(r)[-3:]].sum(), {TOP: 1}),
+    "spelled out": (lambda r: jnp.sort(r)[-1] + jnp.sort(r)[-3] + jnp.sort(r)[-2], {TOP: 1}),
+    "gini": (lambda r: 2 * jnp.arange(1, 8) @ jnp.sort(r) - 8 * jnp.sort(r).sum(), None),
+    "weighted moduli": (lambda r: jnp.linalg.norm(B * abs(r)), {"abs": 7, NORM: 1}),
+    "trading cost": (lambda r: jnp.sum((abs(r) / np.abs(B)) ** 1.5), {"abs": 7}),
+    "a table each": (lambda r: jax.vmap(jnp.interp)(r, KNOTS, KNOTS**2).sum(), {PIECEWISE: 7}),
+    "table of a kink": (lambda r: jnp.interp(abs(r), KNOTS[0], KNOTS[0] ** 2).sum(), None),
+    "sorted spectrum": (lambda r: lax.top_k(jnp.linalg.svdvals(r[:, None] * A), 2)[0].sum(), None),
     "cummax": (lambda r: jnp.sum(lax.cummax(r) - r), {"running maximum": 7}),
     "accumulate": (lambda r: jnp.maximum.accumulate(r).sum(), {"running maximum": 7}),
     "eigenvalue": (lambda r: jnp.linalg.eigvalsh(A.T @ (r[:, None] * A))[-1], None),
@@ -78,7 +87,7 @@ def test_the_lifted_form_is_tight_and_feasible_at_the_point_itself(name):
         value = smooth + jnp.maximum(low * kinks, high * kinks).sum()
         return value, outer(A @ x - B), limits.max(initial=0), (high - low).min(initial=0)
 
-    lifted, plain, excess, weight = jax.jit(jax.vmap(both))(RNG.normal(size=(20, 6)))
+    lifted, plain, excess, weight = staged(jax.vmap(both))(RNG.normal(size=(20, 6)))
     np.testing.assert_allclose(lifted, plain, rtol=1e-12, atol=1e-12)
     assert excess.max() <= 1e-14 and weight.min() >= 0
 

@@ -91,33 +91,37 @@ def interpolation(node: Node, context: Context) -> Atom | None:
     if node.name != "interp" or not node.is_real or Effect.EITHER in context.effects[node]:
         return None
     base, dtype, table = node.inputs[0], node.aval.dtype, [x.value for x in node.inputs[1:]]
-    knots, heights = (jnp.asarray(column, dtype) for column in table[:2])
-    if len(knots) < 2 or not base.is_real or not node.aval.size:
+    count = node.inputs[1].shape[-1]
+    # Under `vmap` each entry may have a table of its own.
+    is_plain = all(x.shape in ((count,), (*node.shape, count)) for x in node.inputs[1:3])
+    if not (
+        is_plain and count > 1 and base.is_real and base.shape == node.shape and base.aval.size
+    ):
         return None
-    widths = jnp.diff(knots)
-    slopes = jnp.diff(heights) / jnp.where(widths > 0, widths, jnp.nan)
+    knots, heights = (
+        jnp.moveaxis(jnp.broadcast_to(jnp.asarray(column, dtype), (*node.shape, count)), -1, 0)
+        for column in table[:2]
+    )
+    widths = jnp.diff(knots, axis=0)
+    slopes = jnp.diff(heights, axis=0) / jnp.where(widths > 0, widths, jnp.nan)
     ends, tops, inner = (jnp.stack([a[0], a[-1]]) for a in (knots, heights, slopes))
-    outward = np.array([-1, 1], dtype)
-
-    def probe(point: Array) -> Array:
-        return node.apply(jnp.full(node.shape, point, base.aval.dtype), *table).ravel()[0]
+    outward = np.array([-1, 1], dtype).reshape(2, *(1,) * len(node.shape))
 
     # Beyond an end it is flat, or goes on, or jumps to some constant.
-    is_flat = jax.vmap(probe)(lax.stop_gradient(ends + outward * (ends[1] - ends[0]))) == tops
+    beyond = lax.stop_gradient(ends + outward * (ends[1:] - ends[:1])).astype(base.aval.dtype)
+    is_flat = jax.vmap(lambda x: node.apply(x, *table))(beyond) == tops
     usual = -1 if Effect.LOWERS in context.effects[node] else 1
-    bend = jnp.where(inner[1] == inner[0], usual, inner[1] - inner[0])
-    is_kept = is_flat & (-outward * inner * bend >= 0)
-    first, last = jnp.where(is_kept, 0, inner)
-    rises = jnp.diff(jnp.concatenate([first[None], slopes, last[None]]))
+    bend = jnp.where(inner[1:] == inner[:1], usual, inner[1:] - inner[:1])
+    first, last = jnp.where(is_flat & (-outward * inner * bend >= 0), 0, inner)
+    rises = jnp.diff(jnp.concatenate([first[None], slopes, last[None]]), axis=0)
     # Slopes are quotients of differences, so collinear knots give a rise of rounding errors.
-    doubt = (jnp.max(jnp.abs(heights)) + jnp.max(jnp.abs(knots)) * jnp.abs(slopes)) / widths
-    doubt = _ROUNDING_UNITS * jnp.finfo(dtype).eps * jnp.max(doubt)
+    doubt = (jnp.abs(heights).max(0)[None] + jnp.abs(knots).max(0)[None] * jnp.abs(slopes)) / widths
+    doubt = _ROUNDING_UNITS * jnp.finfo(dtype).eps * doubt.max(0)[None]
     jumps = jnp.where((rises * bend < 0) & (jnp.abs(rises) <= doubt), 0, rises)
-    column = (len(knots), *(1,) * len(node.shape))
 
     def lift(tape: Tape, x: Array) -> Array:
-        offsets = x.astype(dtype)[None] - knots.reshape(column)
-        kinks = jnp.sum(jumps.reshape(column) * tape.hinge(offsets), 0)
+        offsets = x.astype(dtype)[None] - knots
+        kinks = jnp.sum(jumps * tape.hinge(offsets), 0)
         value = heights[0] + first * offsets[0] + kinks
         if tape.is_faithful:
             true, before, after = node.apply(x, *table), offsets[0], offsets[-1]

@@ -18,6 +18,8 @@ from nsjax.structure.tape import Atom, Proviso, Tape
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min")
 # Weights on K of n sorted entries take K n rows. With more than this they are not lifted.
 _MOST_ROWS = 2**22
+# A sum that is spelled out is followed through this many additions.
+_MOST_ADDED = 8
 
 
 class Of(enum.Enum):
@@ -91,11 +93,11 @@ def atom_of(family: Family, node: Node, context: Context) -> Atom | None:
 def _summed(family: Family, node: Node, context: Context) -> Atom | None:
     """The sum of the largest or the smallest few, or just one of them."""
     reduces = node.name in _REDUCTIONS
-    found = _in_any_order(node.inputs[0]) if reduces else ranked(node)
+    found = _in_any_order(node.inputs[0]) if reduces else _added(node)
     if found is None or found.of not in family.kinds or not found.ranks.size:
         return None
     axes = tuple(node.params["axes"]) if reduces else ()
-    if found.axis not in axes and (reduces or len(found.ranks) > 1):
+    if found.axis not in axes and (reduces or (len(found.ranks) > 1 and node.name != "add")):
         return None
     is_extreme = reduces and node.name != "reduce_sum"
     if is_extreme:
@@ -124,12 +126,15 @@ def _weighted(family: Family, node: Node, context: Context) -> Atom | None:
     The weights are known only at run time. If they do not rise with the entries, some S(k) has a
     negative weight, and the solve ends without a claim.
     """
-    users = context.users.get(node, ())
+    users = [x for x in context.users.get(node, ()) if not _is_total(x)]
     weigh = ("cumsum", "div", "dot_general", "mul")
     if not users or not all(x.name in weigh and x.moving == [node] for x in users):
         return None
-    found, effect = ranked(node), context.effects[node]
-    if found is None or found.of not in family.kinds or not found.side or Effect.EITHER in effect:
+    is_cast = node.name == "convert_element_type" and not node.rounds
+    found, effect = ranked(node.inputs[0] if is_cast else node), context.effects[node]
+    if found is None or found.of not in family.kinds or not found.side:
+        return None
+    if any(Effect.EITHER in context.effects[user] for user in users):
         return None
     count, side = len(found.ranks), found.side
     rows = count * family.rows(found)
@@ -140,7 +145,8 @@ def _weighted(family: Family, node: Node, context: Context) -> Atom | None:
     def lift(tape: Tape, source: Array) -> Array:
         sums = family.sums(tape, found, source, side, range(1, count + 1))
         entries = jnp.diff(sums, axis=found.axis, prepend=jnp.zeros((), sums.dtype))
-        return side * found.sign * jnp.take(entries, places, found.axis, mode="clip")
+        entries = jnp.take(entries, places, found.axis, mode="clip")
+        return side * found.sign * entries.astype(node.aval.dtype)
 
     kind, is_spectral = (
         f"weighted sum of {count} sorted {found.of.value}",
@@ -149,6 +155,10 @@ def _weighted(family: Family, node: Node, context: Context) -> Atom | None:
     return Atom(
         kind, (found.source,), lift, node.aval.size // count, is_spectral, rows, Proviso.WEIGHTS
     )
+
+
+def _is_total(node: Node) -> bool:
+    return node.name == "reduce_sum" and not node.shape
 
 
 def _limited(family: Family, node: Node, context: Context) -> Atom | None:
@@ -187,9 +197,22 @@ def _limited(family: Family, node: Node, context: Context) -> Atom | None:
     return Atom(family.name(found, 1), (found.source, *others), lift, count, is_spectral)
 
 
+def _added(node: Node, depth: int = 0) -> Ranks | None:
+    """As `ranked`, but also for a sum of single ones that is spelled out, as in `s[-1] + s[-2]`."""
+    if node.name != "add" or node.shape or depth > _MOST_ADDED:
+        found = ranked(node.inputs[0] if depth and node.name == "squeeze" else node)
+        return None if depth and found and len(found.maker.shape) > 1 else found
+    first, second = (_added(x, depth + 1) for x in node.inputs)
+    if not (first and second) or (first.maker, first.sign) != (second.maker, second.sign):
+        return None
+    return first._replace(ranks=np.concatenate([first.ranks, second.ranks]))
+
+
 def _in_any_order(node: Node) -> Ranks | None:
     """As `ranked`, for a use that ignores the order: `abs(eigvalsh(M))` are singular values."""
     found = ranked(node.inputs[0]) if node.name == "abs" else None
+    if found and found.of is Of.SINGULAR_VALUES:
+        return found._replace(sign=1)
     if found and found.of is Of.EIGENVALUES and found.side and len(found.ranks) == found.total:
         return found._replace(of=Of.SINGULAR_VALUES, sign=1)
     return ranked(node)
@@ -256,7 +279,12 @@ def _sorted(node: Node) -> Ranks | None:
         elif node.position or tuple(found.source.params["dimensions"]) != (axis,):
             break
         found = found._replace(source=found.source.inputs[0])
-    return found._replace(of=Of.POSITIONS, sign=1) if node.position else found
+    if node.position:
+        return found._replace(of=Of.POSITIONS, sign=1)
+    if found.source.name in ("eigh", "svd") and axis == len(node.shape) - 1:  # sorted once more
+        spectrum = _spectrum(found.source)
+        return spectrum and spectrum._replace(ranks=found.ranks, sign=found.sign)
+    return found
 
 
 def _takes_entries(gather: Node) -> bool:
