@@ -44,10 +44,10 @@ _INEXACT = 1e-3
 _PATIENCE, _PROGRESS = 15, 0.9
 # An iterate that has grown by this factor is still finding the solution's size, which is progress.
 _GROWN = 4
-# Once the gap is below rounding, each step counts as this many.
-_SPENT_STEP = 5
+# Once the gap is this far below rounding, each step counts as this many.
+_SPENT, _SPENT_STEP = 1e-3, 5
 # Multipliers that rule out a feasible point within this distance make feasibility the question.
-_SUSPICIOUS = 1e3
+_SUSPICIOUS = 1e6
 # The relative error that a ray or Farkas multipliers may have in double precision, as in Clarabel.
 _FINEST_CERTIFICATE = 1e-8
 # A certificate's error may be this many times that of the Jacobian.
@@ -135,7 +135,7 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     extent = _at_least_one(point.offset) * _at_least_one(multipliers)
     has_grown = (extent > _GROWN * state.extent) & (extent < problem.eps**-2)
     improved = (progress < _PROGRESS * state.progress) | has_grown
-    spent = mu * blocks.degree < problem.eps * errors.scale / _SUSPICIOUS
+    spent = mu * blocks.degree < problem.eps * errors.scale * _SPENT
     stale = jnp.where(improved & ~spent, 0, state.stale + jnp.where(spent, _SPENT_STEP, 1))
 
     def advance(_: Any) -> tuple[Position, Array, Array, Array]:
@@ -214,11 +214,8 @@ def _newton_step(
     shift = jnp.where(factors.shift > least, factors.shift, 0)
     force = nudge(dual, jnp.where(passed, shift, 0)) - dual
 
-    sizes = [jnp.max(jnp.abs(residual), initial=0) + _INEXACT * mu for residual in (dual, primal)]
-    slacks = jnp.sqrt(mu * system.compliance)
     allowed = (
-        _INEXACT * sizes[0] + eps * errors.typical,
-        _INEXACT * (sizes[1] + slacks) + _INEXACT * errors.noise + eps**2,
+        _allowed(centre, system, errors, eps) if blocks.rows.total > blocks.rows.hinges else None
     )
 
     def solve(refines: Array, share: Array, gaps: Array) -> tuple[Array, Array, Array]:
@@ -246,6 +243,21 @@ def _newton_step(
     is_ray = ok & _is_ray(problem, blocks, local, step, moved, bend)
     ray = jnp.where(is_ray, problem.moved(0 * point.z, step / norm(step)), 0)
     return following, ray, shift, ok
+
+
+def _allowed(
+    centre: correctors.Centre, system: newton.System, errors: Errors, eps: float
+) -> tuple[Array, Array]:
+    """The errors in the Newton system that are small beside the residuals and the slacks."""
+    dual, primal = (
+        jnp.max(jnp.abs(residual), initial=0) + _INEXACT * centre.mu
+        for residual in (centre.dual, centre.primal)
+    )
+    slacks = jnp.sqrt(centre.mu * system.compliance)  # as they are on the central path
+    return (
+        _INEXACT * dual + eps * errors.typical,
+        _INEXACT * (primal + slacks + errors.noise) + eps**2,
+    )
 
 
 def _certainty(problem: Scaled) -> Array:

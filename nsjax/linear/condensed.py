@@ -14,11 +14,16 @@ import numpy as np
 from jax import Array, lax
 
 from nsjax.core.linear import cholesky, cholesky_solve, matvec, norm, over_rows, vecmat
+from nsjax.core.trees import when
 from nsjax.linear import banded
 from nsjax.linear.colouring import products
 from nsjax.linear.indexing import collect, fetch
+from nsjax.linear.krylov import minimise_residual
 from nsjax.linear.matrices import BandHessian, BandJacobian, product
 from nsjax.linear.system import SLOW, Factors, LinearMap, Ordering, Refinement, System
+
+# If plain refinement has not settled after this many passes, conjugate residuals take over.
+_PLAIN_PASSES = 3
 
 
 class _Matrix(NamedTuple):
@@ -155,11 +160,14 @@ class BandedOrdering(Ordering):
     def solve(
         self, system: System, factors: Factors, force: Array, gaps: Array, refinement: Refinement
     ) -> tuple[Array, Array, Array]:
-        passes, accuracy, proximal, _ = refinement
+        passes, accuracy, proximal, allowed = refinement
+        shift, most = 0 if proximal else factors.shift, passes
+        if allowed is not None:
+            most = jnp.minimum(passes, _PLAIN_PASSES)
 
         def refine(last: _Pass) -> _Pass:
             step, change, moved = last.step, last.change, last.moved
-            left = force - system.curvature(step) - (0 if proximal else factors.shift) * step
+            left = force - system.curvature(step) - shift * step
             unmet = gaps - system.stiffness * moved + system.compliance * change
             more, further, shifted = _substitute(system, factors.parts, left, change, unmet)
             step, length = step + more, norm(more)
@@ -168,8 +176,28 @@ class BandedOrdering(Ordering):
 
         zeros, endless = jnp.zeros_like(gaps), jnp.full((), jnp.inf, force.dtype)
         start = _Pass(jnp.zeros_like(force), zeros, zeros, endless, jnp.int32(0), jnp.bool_(False))
-        end = lax.while_loop(lambda last: (last.passes < passes) & ~last.done, refine, start)
-        return end.step, end.change, end.moved
+        end = lax.while_loop(lambda last: (last.passes < most) & ~last.done, refine, start)
+        if allowed is None:
+            return end.step, end.change, end.moved
+
+        def apply(vector: Array) -> Array:
+            step, change = jnp.split(vector, [self.size])
+            forces = system.curvature(step) + shift * step + system.jacobian.pull(change)
+            rows = system.stiffness * system.jacobian.push(step) - system.compliance * change
+            return jnp.concatenate([forces, rows])
+
+        def invert(vector: Array) -> Array:
+            left, unmet = jnp.split(vector, [self.size])
+            return jnp.concatenate(_substitute(system, factors.parts, left, zeros, unmet)[:2])
+
+        def accelerate(known: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            right, found, errors = map(jnp.concatenate, ((force, gaps), known[:2], allowed))
+            found = minimise_residual(apply, invert, right, found, passes, errors)
+            step, change = jnp.split(found, [self.size])
+            return step, change, system.jacobian.push(step)
+
+        is_slow = (passes > most) & ~(end.length <= accuracy * norm(end.step))
+        return when(is_slow, accelerate, (end.step, end.change, end.moved))
 
 
 class DenseOrdering(BandedOrdering):

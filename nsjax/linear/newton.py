@@ -72,7 +72,7 @@ def solve(
     Each pass after the first refines them, until the step changes by less than `accuracy` of
     itself or no longer converges. The factors' shift counts as part of the Hessian, unless it is
     only `proximal`. If the system is known to have a solution, `allowed` may give the errors in the
-    force and in the gaps that do no harm. The sparse factorisation then refines until they are met.
+    force and in the gaps that do no harm. Conjugate residuals then go on until they are met.
     """
     chex.assert_shape(force, (system.jacobian.ordering.size,))
     chex.assert_equal_shape([gaps, system.stiffness, system.compliance])
