@@ -115,6 +115,10 @@ class Confirmed:
         following = jnp.where(state.side == -1, _NEARER, jnp.minimum(-state.side, 0))
         side = jnp.where(confirms, following, first)
         claim = jnp.where(confirms, state.claim, search.status)
+        if u.total.slope is not None:
+            # Where f still falls away from x, yet is higher, x lies in a dip of the noise.
+            dips = confirms & state.has_hole & (state.side * u.total.slope < 0)
+            claim = jnp.where(dips & (claim == Status.SUCCESS), jnp.int32(Status.ROUNDING), claim)
         status = first_status(
             (side != 0, Status.RUNNING),
             (falls_in & ~confirms, Status.UNBOUNDED),

@@ -25,12 +25,14 @@ def test_the_box_cox_power_is_found_past_a_hole_and_an_underflow(dtype, error, r
             nsjax.minimize_scalar(box_cox, (-reach, reach), (x,)) for x in SAMPLES.astype(dtype)
         ]
     assert float(found[0].x) == pytest.approx(POWERS[0], abs=error)
-    # A power next to the hole at 0 is as well determined as the rounded values allow.
+    # For a power next to the hole at 0 there may be no claim.
+    rounding = max(error**2, 4 * float(np.finfo(dtype).eps))
     for solution, sample, power in zip(found, SAMPLES, POWERS, strict=True):
         most, reached = (stats.boxcox_llf(float(p), sample) for p in (power, solution.x))
-        assert solution.success and reached == pytest.approx(
-            most, rel=max(error**2, 4 * float(np.finfo(dtype).eps))
-        )
+        if solution.success:
+            assert reached == pytest.approx(most, rel=rounding)
+        else:
+            assert solution.status == Status.ROUNDING and abs(power) < 100 * error
 
 
 def underflowing(x):
