@@ -19,6 +19,7 @@ from nsjax.interior import barrier, conic, warm
 from nsjax.interior.derivative import Data, Verdict, differentiable
 from nsjax.interior.finish import finish
 from nsjax.interior.iterate import Iterate
+from nsjax.interior.parallel import with_doubts
 from nsjax.interior.plan import Plan
 from nsjax.interior.scaled import Scaled, scale
 from nsjax.interior.verdict import Outcome, judge
@@ -98,17 +99,18 @@ class Options(NamedTuple):
 def solve(
     model: Model, plan: Plan, x: Array, tol: Array, eps: float, options: Options
 ) -> tuple[Solution, Array]:
-    """The differentiable flat solution from the start x, and `Scaled.is_resolved`."""
+    """The differentiable flat solution from the start x, and whether its columns are distinct."""
     x = lax.stop_gradient(model.project(x))
     lifted = plan.lift(model, x)
     frozen_model, frozen, mu = lax.stop_gradient((model, lifted, options.smoothing))
     solution, problem, result = one_kernel(
         lambda: _solve(frozen_model, frozen, plan, x, tol, eps, options._replace(smoothing=mu))
     )
+    solution, is_misleading = with_doubts(problem, solution)
     x, value = differentiable(options.polish, Data(lifted, options.smoothing), problem, result)
     if mu is not None:  # x does not minimise the objective, so its motion counts
         value = clarke(lambda objective, x: objective(x))(model.objective, x)
-    return dataclasses.replace(solution, x=x, value=value), problem.is_resolved
+    return dataclasses.replace(solution, x=x, value=value), problem.is_resolved & ~is_misleading
 
 
 def _solve(

@@ -68,10 +68,7 @@ def test_dates_and_small_units(dtype, offset, unit):
         assert found.success and abs(error) < 1e-5
 
 
-ONE_UNIT_APART = pytest.mark.xfail(strict=True, reason="the columns pass for exact duplicates")
-
-
-@pytest.mark.parametrize("seed", [104, 615, pytest.param(752, marks=ONE_UNIT_APART)])
+@pytest.mark.parametrize("seed", [104, 615, 752, 1818])
 def test_nothing_is_claimed_on_columns_that_float32_cannot_tell_apart(seed):
     case = polyhedra.draw("free", seed)
     x0, data = jax.tree.map(np.float32, (case.x0, case.data))
