@@ -8,10 +8,14 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# The tests spend their time compiling, which LLVM does four times faster without optimising.
+# LLVM compiles four times faster without optimising, and that serves for the tests' own `jit`. XLA
+# reads its flags once. They are then taken away, so that nsjax compiles as it does for users.
 quick = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 emitters = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
-os.environ.setdefault("XLA_FLAGS", quick + emitters)
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = quick + emitters
+    jax.jit(abs)(1.0)
+    del os.environ["XLA_FLAGS"]
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000)  # tracing makes many objects and little garbage

@@ -11,6 +11,7 @@ import pytest
 
 import nsjax
 from nsjax import Status
+from nsjax.runtime.staging import Policy, compiling
 
 METHODS = ["InteriorPoint", "QuasiNewton", "Bundle", "SmearedGradient", "CurveSearch"]
 
@@ -62,12 +63,14 @@ def assert_at(solution, a, dtype, tolerance):
         np.testing.assert_allclose(leaf, a, atol=tolerance)
 
 
+@pytest.mark.parametrize("policy", [Policy.NEVER, Policy.ALWAYS], ids=["interpreted", "compiled"])
 @pytest.mark.parametrize("name", SOLVERS)
-def test_float32_compiles_once(name, float32, caplog):
+def test_float32_is_traced_once(name, policy, float32, caplog):
     fun, x0 = counted(), jnp.float32(0)
-    SOLVERS[name](fun, x0, 1.0)
+    with compiling(policy):
+        SOLVERS[name](fun, x0, 1.0)
     traces = fun.traces
-    with jax.log_compiles():
+    with compiling(policy), jax.log_compiles():
         solution = SOLVERS[name](fun, x0, 2.5)
     assert fun.traces == traces and "Compiling" not in caplog.text
     assert solution.success and solution.message == Status.SUCCESS.message
@@ -77,6 +80,8 @@ def test_float32_compiles_once(name, float32, caplog):
 @pytest.mark.parametrize("name", SOLVERS)
 def test_float64_batch_with_a_failing_member(name):
     solve = jax.jit(jax.vmap(lambda a: SOLVERS[name](counted(), jnp.float64(0), a)))
+    if name in ("InteriorPoint", "minimize_scalar"):  # at the level that a user's `jit` gets
+        solve = jax.jit(solve, compiler_options={"xla_backend_optimization_level": 3})
     solution = solve(np.array([1.3, np.nan, 2.5]))
     assert solution.status.tolist() == [Status.SUCCESS, Status.NON_FINITE, Status.SUCCESS]
     assert solution.success.tolist() == [True, False, True]
@@ -140,7 +145,9 @@ def test_transformations_lower_for_cuda(name):
 
 def test_importing_changes_no_setting_and_loads_no_extra():
     program = (
-        "import sys, jax; before = dict(jax.config.values); import nsjax, nsjax.plot; "
+        "import sys, jax; before = dict(jax.config.values); import nsjax; "
+        "assert not {'optax', 'nsjax.plot', 'nsjax.problems'} & set(sys.modules); "
+        "nsjax.plot.function, nsjax.optim.bundle, nsjax.problems.SMALL; "
         "assert all(jax.config.values[name] == value for name, value in before.items()); "
         "assert not {'matplotlib', 'tqdm', 'cvxpy', 'scipy.optimize'} & set(sys.modules)"
     )
