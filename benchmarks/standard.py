@@ -3,7 +3,7 @@
 A problem is solved if the solver claims so, its point is feasible, and its value is no more than
 the reference, each to the set's tolerance. A claim that fails that test is wrong. The reference is
 HiGHS's value for a linear program, PIQP's at tight tolerances for a quadratic one, and else the
-peer's. The peers' times include building their model, except for Ipopt's.
+least that any solver claims. The peers' times include building their model, except for Ipopt's.
 """
 
 import argparse
@@ -30,6 +30,8 @@ PEERS = {"Netlib": ["Clarabel", "PIQP"], "SDPLIB": ["Clarabel"], "PGLib": ["Ipop
 PEERS["Maros-Meszaros"] = PEERS["Netlib"]
 # A peer's call that takes longer than this many seconds is made only once.
 LONG = 2.0
+# A point must be this feasible for its value to be held against others.
+FEASIBLE = 1e-8
 
 Record = dict[str, Any]
 
@@ -87,6 +89,14 @@ class Worker:
         self.pool = None
 
 
+def best_known(records: dict[str, Record]) -> Record:
+    """The reference solver's record, or else the least value claimed at a feasible point."""
+    if records["reference"]["claimed"]:
+        return records["reference"]
+    feasible = [r for r in records.values() if r["claimed"] and r.get("violation", 1) <= FEASIBLE]
+    return min(feasible, key=lambda record: record["value"], default={})
+
+
 def verdict(record: Record, reference: Record, tolerance: float) -> tuple[str, float]:
     """Whether it is solved, wrong or open, and the relative excess of the value."""
     value, least = record.get("value", math.nan), reference.get("value", math.nan)
@@ -123,8 +133,7 @@ def report(name: str, paths: list[Path], options: argparse.Namespace) -> None:
     print(f"\n{name}: each solver's verdict, excess of the value, steps, and warm time")
     table: list[dict[str, Record]] = []
     for path, records in results(paths, options):
-        claims = [r for solver, r in records.items() if r["claimed"] and solver != "nsjax"]
-        reference, line = claims[0] if claims else {}, f"{path.name.split('.')[0][-18:]:18}"
+        reference, line = best_known(records), f"{path.name.split('.')[0][-18:]:18}"
         del records["reference"]
         for solver, record in records.items():
             record["verdict"], excess = verdict(record, reference, TOLERANCES[name])

@@ -87,12 +87,6 @@ class Blocks:
         parts = (self.split(item) if isinstance(item, jax.Array) else item for item in lists)
         return zip(self.members, *parts, strict=True)
 
-    def each(self, method: str, *lists: Any, **shared: Any) -> tuple[Any, ...]:
-        return tuple(getattr(block, method)(*own, **shared) for block, *own in self._zip(*lists))
-
-    def vector(self, method: str, *lists: Any, **shared: Any) -> Array:
-        return joined(self.each(method, *lists, **shared))
-
     def central(self, rows: Array, mu: Array, least: Array) -> Pairs:
         return tuple(block.central(own, mu, least) for block, own in self._zip(rows))
 

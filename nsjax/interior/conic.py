@@ -206,7 +206,7 @@ def _newton_step(
     passed: Array,
 ) -> tuple[Position, Array, Array, Array]:
     """The next point, a ray or zero, the shift that convexified the matrix, and success."""
-    point, (pairs, frames, mu, primal, dual), eps = state.point, centre, problem.eps
+    point, (pairs, frames, mu, _, dual), eps = state.point, centre, problem.eps
     system = blocks.system(local.hessian, local.jacobian, frames, equality_floor(blocks, mu, eps))
     least = least_shift(mu, eps) / _at_least_one(point.offset)
     least = jnp.where(passed, curvature_tolerance(local, eps), least)

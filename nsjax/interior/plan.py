@@ -12,7 +12,7 @@ from nsjax.linear.ordering import best_ordering, dense_ordering
 from nsjax.linear.system import Ordering
 from nsjax.runtime.caching import Interned
 from nsjax.structure.check import summary_of
-from nsjax.structure.lifted import Lifted, Rows, Summary, lift
+from nsjax.structure.lifted import Lifted, Rows, Summary, lifting
 from nsjax.structure.model import Model, kept_by_structure
 from nsjax.structure.sparsity import Degrees, analyse
 
@@ -50,7 +50,7 @@ class Plan(Interned):
         return self.degrees.rows <= 1 and self.degrees.smooth <= 1
 
     def lift(self, model: Model, like: Array) -> Lifted:
-        return lift(*model, like, self.cut)
+        return lifting(model, like, self.cut)(model)
 
 
 @kept_by_structure
@@ -78,12 +78,13 @@ def _study(
 
     def study(*leaves: Array) -> None:
         model, x = jax.tree.unflatten(structure, leaves), jnp.zeros(like.shape, like.dtype)
-        lifted = lift(*model, x, cut)
+        lifts = lifting(model, x, cut)
+        lifted = lifts(model)
         if (rows := lifted.rows) == unless:
             return
         z = jax.eval_shape(lifted.extend, x)
         # Traced as a whole, the program shows how its constant indices are computed.
-        degrees, sparsity = analyse(trace(lambda z: lift(*model, x, cut).terms(z), z), z)
+        degrees, sparsity = analyse(trace(lambda z: lifts(model).terms(z), z), z)
         is_small = len(z) <= _ALWAYS_DENSE
         ordering = dense_ordering(len(z), rows) if is_small else best_ordering(sparsity(), rows)
         found.append(Plan(len(x), summary, rows, degrees, ordering, cut))

@@ -1,6 +1,6 @@
 """Automatic scaling: units in which the steps, the slacks and the multipliers are all about 1."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array, lax
 from nsjax.core.linear import inner, matvec, norm, positive, vecmat
 from nsjax.core.trees import set_row
 from nsjax.interior.blocks import Blocks, joined
+from nsjax.linear.matrices import BandHessian, BandJacobian
 from nsjax.linear.system import Hessian, Jacobian
 from nsjax.runtime.kernel import one_kernel
 
@@ -76,11 +77,11 @@ class Units(NamedTuple):
 
     def jacobian(self, jacobian: Jacobian) -> Jacobian:
         jacobian = jacobian.scaled(1 / self.rows, self.variables)
-        return jacobian if self.mixing is None else jacobian.mixed(self.mixing)
+        return jacobian if self.mixing is None else cast(BandJacobian, jacobian).mixed(self.mixing)
 
     def hessian(self, hessian: Hessian) -> Hessian:
         hessian = hessian.scaled(1 / self.objective, self.variables)
-        return hessian if self.mixing is None else hessian.mixed(self.mixing)
+        return hessian if self.mixing is None else cast(BandHessian, hessian).mixed(self.mixing)
 
     def local(self, raw: Local) -> Local:
         return Local(
@@ -174,12 +175,16 @@ def conic_units(raw: Local, blocks: Blocks, point: Array) -> Units:
     units = Units(jnp.ones((), dtype), positive(sizes), lengths, None, None, jnp.asarray(eps))
     if 1 < ordering.dense <= _MOST_ORTHOGONALISED:
         bends = curvature * lengths**2
-        columns = raw.jacobian.scaled(jnp.where(counted, 1 / units.rows, 0), lengths).dense
+        columns = (
+            cast(BandJacobian, raw.jacobian)
+            .scaled(jnp.where(counted, 1 / units.rows, 0), lengths)
+            .dense
+        )
         slopes = raw.gradient * lengths  # the objective counts as one more row
-        slopes = slopes[ordering.banded :, None] / positive(norm(slopes))
+        slopes = slopes[-ordering.dense :, None] / positive(norm(slopes))
         columns = jnp.concatenate([columns, slopes], 1)
         units = _orthogonalised(
-            units, columns, (bends / positive(_mean(bends, bends > 0)))[ordering.banded :]
+            units, columns, (bends / positive(_mean(bends, bends > 0)))[-ordering.dense :]
         )
     local = units.local(raw)
     squares = jax.tree.map(jnp.square, local.jacobian)

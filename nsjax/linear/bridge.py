@@ -84,10 +84,8 @@ def _lower(context: Any, *operands: Any, **params: Any) -> Sequence[Any]:
     def callback(*arrays: np.ndarray) -> tuple[np.ndarray]:
         return (_returning_words(params["on_host"], *arrays),)
 
-    types, effects = (context.avals_in, context.avals_out), {"has_side_effect": False}
-    return mlir.emit_python_callback(
-        context, callback, None, list(operands), *types, returns_token=False, **effects
-    )[0]
+    given = context, callback, None, list(operands), context.avals_in, context.avals_out
+    return mlir.emit_python_callback(*given, has_side_effect=False, returns_token=False)[0]
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> tuple[Array, int]:

@@ -88,10 +88,20 @@ class Matrix:
                 return found.astype(right.dtype)
 
 
-def _values(diagonal: Any, others: Any, damping: Any) -> np.ndarray:
-    """One vector, which ends with the damping in units of rounding."""
-    units = np.asarray(damping) / np.finfo(damping.dtype).eps
-    return np.concatenate([np.asarray(diagonal), np.asarray(others), units[None]], dtype=float)
+class _Values(NamedTuple):
+    """A matrix's values, with the damping in units of rounding."""
+
+    diagonal: bytes
+    others: bytes
+    damping: float
+    dtype: np.dtype
+
+
+def _values(diagonal: Any, others: Any, damping: Any) -> _Values:
+    """Bytes compare faster than numbers, and NaN equals itself in them."""
+    dtype = np.dtype(damping.dtype)
+    units = float(np.asarray(damping) / np.finfo(dtype).eps)
+    return _Values(np.asarray(diagonal).tobytes(), np.asarray(others).tobytes(), units, dtype)
 
 
 class _Factor:
@@ -101,27 +111,26 @@ class _Factor:
         self.owner, self.entries = weakref.ref(matrix), matrix.fill.entries + 2 * matrix.upper.nnz
         self.upper, self.earlier = matrix.upper.astype(float), matrix.earlier.astype(float)
         self.lower = self.upper.T  # shares the values
+        self.on_diagonal = matrix.upper.indptr[1:].astype(np.intp) - 1
         self.solver: Any = None
-        self.values, self.diagonal, self.ok = np.zeros(0), np.zeros(0), False
+        self.values: _Values | None = None
+        self.diagonal, self.ok = np.zeros(0), False
 
-    def holds(self, values: np.ndarray) -> bool:
-        """Compare the bits, so that NaN equals itself."""
-        return np.array_equal(self.values.view(np.int64), values.view(np.int64))
-
-    def update(self, matrix: Matrix, values: np.ndarray) -> None:
-        self.values, self.ok = values, False
+    def update(self, matrix: Matrix, given: _Values) -> None:
+        self.values, self.ok = given, False
+        values = np.frombuffer(given.diagonal + given.others, given.dtype).astype(float, copy=False)
         if not np.isfinite(values).all():
             return
         with np.errstate(all="ignore"):
             sizes = np.abs(values[: matrix.order])
-            self.earlier.data[:] = values[matrix.earlier.data] ** 2
+            self.earlier.data[:] = values.take(matrix.earlier.data) ** 2
             terms = sizes
             for _ in range(_PIVOT_SWEEPS):
                 terms = sizes + self.earlier @ (1 / terms)
             terms[matrix.positive :] *= -1
-            self.diagonal = values[: matrix.order] + values[-1] * np.finfo(float).eps * terms
-        self.upper.data[:] = values[matrix.upper.data]
-        self.upper.data[self.upper.indptr[1:] - 1] = self.diagonal
+            self.diagonal = values[: matrix.order] + given.damping * np.finfo(float).eps * terms
+        self.upper.data[:] = values.take(matrix.upper.data)
+        self.upper.data[self.on_diagonal] = self.diagonal
         try:
             if self.solver is None:
                 self.solver = qdldl.Solver(self.upper, upper=True)
@@ -142,7 +151,7 @@ class _Cache:
         self.lock = threading.RLock()  # the collector may call `trim` while it is held
 
     @contextlib.contextmanager
-    def factor(self, matrix: Matrix, values: np.ndarray, is_new: bool) -> Iterator[_Factor]:
+    def factor(self, matrix: Matrix, values: _Values, is_new: bool) -> Iterator[_Factor]:
         """Hold the factors of these values.
 
         A matrix that `is_new` replaces the oldest of its pattern. If one that is not has been
@@ -150,7 +159,7 @@ class _Cache:
         """
         with self.lock:
             own = [factor for factor in self.idle if factor.owner() is matrix]
-            found = next((f for f in own if f.values[0] == values[0] and f.holds(values)), None)
+            found = next((f for f in own if f.values == values), None)
             factor = found or (own[0] if own and is_new else None)
             if factor in self.idle:
                 self.idle.remove(factor)
@@ -194,7 +203,8 @@ def analyse(
     if found is None:
         return None
     fill, turns = found[0], np.argsort(found[1])
-    places = np.where(turns[rows] < turns[columns], (columns, rows), (rows, columns))
+    is_upper = turns[rows] < turns[columns]
+    places = np.where(is_upper, columns, rows), np.where(is_upper, rows, columns)
     matrix = Matrix(positive, upper, sparse.csr_array((sources, places), (order, order)), fill)
     weakref.finalize(matrix, _cache.trim)
     return matrix

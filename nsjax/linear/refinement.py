@@ -23,7 +23,7 @@ def refine(
     last = np.inf
     for _ in range(passes):
         more = solve(right - product(found))
-        found, length = found + more, np.linalg.norm(more[:count])
+        found, length = found + more, float(np.linalg.norm(more[:count]))
         if length <= accuracy * np.linalg.norm(found[:count]) or not length < last:
             break
         last = length

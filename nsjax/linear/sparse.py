@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from nsjax.core.trees import when
 from nsjax.linear import bridge, host
 from nsjax.linear.colouring import Colouring, colour, colour_symmetric
 from nsjax.linear.condensed import BandedOrdering
@@ -189,7 +190,8 @@ class SparseOrdering(Ordering):
         is_stiff = _is_stiff(system)
         known = jnp.where(is_stiff, 0, -gaps * system.inverse)
         wanted = jnp.where(is_stiff, gaps / system.stiffness, 0)
-        right = jnp.concatenate([force - system.jacobian.pull(known), wanted])
+        force = when(jnp.any(known != 0), lambda own: own - system.jacobian.pull(known), force)
+        right = jnp.concatenate([force, wanted])
         exact = self._diagonal(system, 0 if proximal else factors.shift, 0)
         tolerances = right[:0] if allowed is None else jnp.concatenate(allowed)
         operands = *factors.parts, exact, right, jnp.int32(passes), tolerances
@@ -253,7 +255,8 @@ def sparse_ordering(
     if left < 0 or count > _MOST_ENTRIES:
         return None
     slopes, is_stored, cones = _jacobian_places(joint, rows)
-    bends = EntryPlaces(*sparse.triu(sparsity.hessian, 1, "csr").nonzero(), (size, size))
+    first, second = sparse.triu(sparsity.hessian, 1, "csr").nonzero()
+    bends = EntryPlaces(first, second, (size, size))
     matrix = host.analyse(
         np.concatenate([bends.rows, np.where(is_stored, slopes.columns, -1)]),
         np.concatenate([bends.columns, size + slopes.rows]),

@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from nsjax.calculus.tangents.survey import equations, product_cost
+from nsjax.calculus.walker import shape_of
 from nsjax.core.layout import Shaped
 from nsjax.descent.bundle import Bundle
 from nsjax.descent.problem import Method
@@ -124,7 +126,7 @@ class _Case:
 
 def _indexed_entries(jaxpr: Any) -> int:
     moves = (e for e in equations(jaxpr) if e.primitive.name.startswith(("gather", "scatter")))
-    return sum(eqn.invars[1].aval.size for eqn in moves)
+    return sum(math.prod(shape_of(eqn.invars[1])) for eqn in moves)
 
 
 def _descent(case: _Case) -> Method:
