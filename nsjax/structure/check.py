@@ -51,12 +51,13 @@ def disagreement(model: Model, like: Shaped, is_partial: bool = False) -> str | 
 
     The program's own leaves are used where they are concrete. Stand-ins serve where they are traced
     or leave nothing finite to compare, and to confirm a difference that may be mere rounding.
+    `is_partial` is that of the `Summary`.
     """
     programs = [program for program in model[:3] if program is not None]
     if any(program.jaxpr.effects or program.communicates for program in programs):
         return None
     leaves, found = jax.tree.leaves(model), None
-    trial = _Trial(model, like, lifting(model, like, is_faithful=is_partial))
+    trial = _Trial(model, like, is_partial)
     if not is_traced(leaves):
         is_decided, found = trial.run(leaves)
         if is_decided and found is None:
@@ -86,8 +87,9 @@ def stand_ins(leaves: Sequence[Any]) -> list[Any]:
 class _Trial:
     """A model and its lifting, ready to be run on any leaves."""
 
-    def __init__(self, model: Model, like: Shaped, lifts: Program) -> None:
-        self.structure, self.like, self.lifts = jax.tree.structure(model), like, lifts
+    def __init__(self, model: Model, like: Shaped, is_partial: bool) -> None:
+        self.structure, self.lifts = jax.tree.structure(model), lifting(model, like)
+        self.like, self.is_partial = like, is_partial
         self.tolerance = float(jnp.finfo(like.dtype).eps) ** 0.5
 
     def run(self, leaves: Sequence[Any]) -> tuple[bool, str | None]:
@@ -95,7 +97,8 @@ class _Trial:
         model: Model = jax.tree.unflatten(self.structure, leaves)
         lifted: Lifted = self.lifts.out_tree.unflatten(_on_host(self.lifts)(*leaves))
         own = [_on_host(program) for program in model[:3] if program is not None]
-        extend, terms, is_decided = _on_host(lifted.extend), _on_host(lifted.terms), False
+        programs = (self.is_partial and lifted.faithful) or (lifted.terms, lifted.extend)
+        (terms, extend), is_decided = map(_on_host, programs), False
         with np.errstate(all="ignore"):
             for x in _points(self.like):
                 (z,), (value, *limits) = extend(x), (program(x)[0] for program in own)

@@ -93,6 +93,7 @@ class Lifted:
         high: The upper limit. A hinge with `low > high` has turned out to be concave.
         bounds: Those on x.
         rows: The kinds of the rows.
+        faithful: If some atom holds only over a range, `terms` and `extend` with the rest added.
     """
 
     terms: Program
@@ -101,6 +102,7 @@ class Lifted:
     high: Array
     bounds: tuple[Array, Array] | None
     rows: Rows = dataclasses.field(metadata={"static": True})
+    faithful: tuple[Program, Program] | None = None
 
 
 class Summary(NamedTuple):
@@ -178,21 +180,20 @@ def lift(
     return lifting(model, like, cut)(model)
 
 
-def lifting(model: Model, like: Shaped, cut: bool = False, is_faithful: bool = False) -> Program:
+def lifting(model: Model, like: Shaped, cut: bool = False) -> Program:
     """The program from a model's leaves to its `Lifted`, traced once for each structure."""
     traced = _liftings(model, like)
-    if (cut, is_faithful) not in traced:
-        function = functools.partial(_lift, like=like, cut=cut, is_faithful=is_faithful)
-        traced[cut, is_faithful] = _on_types(function, model)
-    return traced[cut, is_faithful]
+    if cut not in traced:
+        traced[cut] = _on_types(functools.partial(_lift, like=like, cut=cut), model)
+    return traced[cut]
 
 
 @kept_by_structure
-def _liftings(model: Model, like: Shaped) -> dict[tuple[bool, bool], Program]:
+def _liftings(model: Model, like: Shaped) -> dict[bool, Program]:
     return {}
 
 
-def _lift(model: Model, like: Shaped, cut: bool, is_faithful: bool) -> Lifted:
+def _lift(model: Model, like: Shaped, cut: bool) -> Lifted:
     like = jax.ShapeDtypeStruct(like.shape, like.dtype)
     reading, (_, constraints, equalities, bounds) = read_model(model, like, cut), model
     size, dtype = like.size, like.dtype
@@ -203,12 +204,12 @@ def _lift(model: Model, like: Shaped, cut: bool, is_faithful: bool) -> Lifted:
         parts = [jnp.ravel(jnp.asarray(array, dtype)) for array in arrays if jnp.size(array)]
         return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
 
-    def extend(x: Array) -> Array:
+    def extend(x: Array, is_faithful: bool = False) -> Array:
         tapes.append(Tape(is_faithful=is_faithful))
-        reading.evaluate(x, tapes[0])
-        return flat([x, *tapes[0].variables])
+        reading.evaluate(x, tapes[-1])
+        return flat([x, *tapes[-1].variables])
 
-    def terms(z: Array) -> tuple[Array, Array]:
+    def terms(z: Array, is_faithful: bool = False) -> tuple[Array, Array]:
         x, tape = z[:size], Tape(z[size:], is_faithful=is_faithful)
         smooth, *limits = reading.evaluate(x, tape)
         own = [[limits.pop(0)] if program else [] for program in (constraints, equalities)]
@@ -224,7 +225,10 @@ def _lift(model: Model, like: Shaped, cut: bool, is_faithful: bool) -> Lifted:
 
     extension = trace(extend, like)
     extra = sum(variable.size for variable in tapes[0].variables)
-    program = trace(terms, jax.ShapeDtypeStruct((size + extra,), dtype))
+    z = jax.ShapeDtypeStruct((size + extra,), dtype)
+    program, faithful = trace(terms, z), None
+    if any(atom.is_partial for atom in reading.atoms.values()):
+        faithful = trace(lambda z: terms(z, True), z), trace(lambda x: extend(x, True), like)
     rows, weights = kinds[0], _weights(reading, tapes[0], jnp.zeros(extra, dtype))
     slopes = [slope for _, slope in tapes[0].hinges]
     inequalities, equations = rows.epigraphs + rows.constraints, rows.equalities + rows.cuts
@@ -239,7 +243,7 @@ def _lift(model: Model, like: Shaped, cut: bool, is_faithful: bool) -> Lifted:
         fixed = lower == upper  # has no interior, so it is one equality
         low += [jnp.where(fixed, -np.inf, 0), jnp.zeros(size)]
         high += [jnp.where(off, 0, np.inf) for off in (jnp.isinf(lower), jnp.isinf(upper) | fixed)]
-    return Lifted(program, extension, flat(low), flat(high), bounds, rows)
+    return Lifted(program, extension, flat(low), flat(high), bounds, rows, faithful)
 
 
 def _weights(reading: Reading, tape: Tape, extra: Array) -> list[Array]:

@@ -151,8 +151,9 @@ def read(
 def _context(graph: Graph, effects: Sequence[Effect], by_values: bool) -> Context:
     nodes, ties = graph.nodes, graph.ties
     products = (node for node in nodes if node.varies and node.name in PRODUCTS | {"div"})
-    factors = [x for node in products for x in node.inputs if by_values and x.static is not None]
-    nonnegative = nonnegative_among(nodes, [x for x in factors if np.all(x.static >= 0)])
+    factors = {x: x.static for node in products for x in node.inputs if by_values}
+    stated = [x for x, value in factors.items() if value is not None and np.all(value >= 0)]
+    nonnegative = nonnegative_among(nodes, stated)
     if known := [states for states, steps in ties.items() if steps in nonnegative]:
         nonnegative = nonnegative_among(nodes, [*nonnegative, *known])
     wanted = dict.fromkeys([*graph.outputs, *ties.values()], Effect.NONE)

@@ -165,7 +165,8 @@ def _limited(family: Family, node: Node, context: Context) -> Atom | None:
     """Constraints like `eigvalsh(M) - c`, with one c for all. Only the extreme one is kept."""
     if not context.is_constraint(node):
         return None
-    inner, others, sign = node, [], 1
+    inner, sign = node, 1
+    others: list[Node] = []
     while inner.name in ("add", "convert_element_type", "div", "mul", "neg", "sub"):
         wide = [x for x in inner.inputs if not is_uniform(x)]
         if len(wide) != 1 or wide[0].shape != node.shape or inner.rounds:

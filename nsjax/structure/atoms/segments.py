@@ -51,7 +51,7 @@ def segment_maximum(node: Node, context: Context) -> Atom | None:
     return Atom("maximum of a segment", node.inputs, lift, node.aval.size)
 
 
-def _fetcher(node: Node) -> Callable[[Array, Any], Array]:
+def _fetcher(node: Node) -> Callable[[Any, Any], Array]:
     """For each update of a scatter, the entry at its destination, or zero if it is dropped."""
     updates, dtype = node.inputs[2], node.aval.dtype
     numbers, mode = node.params["dimension_numbers"], node.params["mode"]
