@@ -309,3 +309,20 @@ def test_groups_of_very_different_sizes_are_padded_apart():
 )
 def test_a_relaxation_that_is_not_tight_makes_no_claim(fun):
     assert not nsjax.minimize(fun, np.zeros(N), method=nsjax.InteriorPoint()).success
+
+
+@pytest.mark.usefixtures("float32")
+def test_atoms_in_float32():
+    target, ids = np.float32([3, 4, -2, 0.25, 2, -1]), np.array([0, 0, 1, 2, 2, 2])
+    gaps, knots = np.float32([0, np.nan, 0, 0, np.nan, 0]), np.float32([-9, 0, 9])
+
+    def fun(x):
+        norms = jnp.sqrt(jax.ops.segment_sum(x[0] ** 2, ids, 3)).sum()
+        loop = lax.scan(lambda total, u: (total + abs(u), None), 0.0, x[1])[0]
+        others = jnp.nansum(abs(x[2] - gaps)) + jnp.interp(x[3], knots, abs(knots)).sum()
+        return jnp.sum((x - target[None]) ** 2) / 2 + norms + loop + others
+
+    grouped = (1 - np.bincount(ids, target**2)[ids] ** -0.5) * target
+    shrunk = target - np.clip(target, -1, 1)
+    expected = [grouped, shrunk, np.where(np.isnan(gaps), target, shrunk), shrunk]
+    np.testing.assert_allclose(solved(fun, np.zeros((4, 6))).x, expected, atol=1e-4)
