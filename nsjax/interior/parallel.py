@@ -56,6 +56,10 @@ def with_doubts(problem: Scaled, solution: Solution) -> tuple[Solution, Array]:
     is_doubted = are_parallel & (
         solution.success & (is_noisy | is_inexact) | is_unbounded & is_noisy
     )
+    if "violation" in solution.info:  # a ray that starts far out is allowed too much for rounding
+        own = constants[plan.rows.span("constraints").start : plan.rows.span("equalities").stop]
+        is_outside = solution.info["violation"] > _NOISY * (1 + jnp.max(jnp.abs(own)))
+        is_doubted |= is_unbounded & is_outside
     status = jnp.where(is_doubted, jnp.int32(Status.ROUNDING), solution.status)
     solution = dataclasses.replace(solution, status=status, success=solution.success & ~is_doubted)
     # A concave kink has stopped the method before the columns could.

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks import polyhedra
 from benchmarks.polyhedra import SIZE, Case, Data
-from nsjax import Bundle, CurveSearch, QuasiNewton, SmearedGradient, Status
+from nsjax import Bundle, CurveSearch, QuasiNewton, SmearedGradient, Status, minimize
 
 
 def boxed(cost, x0, upper, minimiser, fit=(0, 0, 0, 0), plane=(0, 0, 0, 0), offset=0):
@@ -85,3 +85,24 @@ def test_the_generator_covers_every_kind():
     for units in polyhedra.UNITS:
         assert {case.status for case in cases if case.units == units} == statuses
         assert {case.start for case in cases if case.units == units} == set(polyhedra.STARTS)
+
+
+# In float32 each of these was once claimed wrongly: by a slope below the tolerance, by a point so
+# large that rounding hid a violation, or by the descent method that took over.
+SHIFTED = {"inequalities": (486, 1180, 1349, 2496), "equalities": (2039, 3781), "all": (1153, 1571)}
+
+
+@pytest.mark.parametrize("family", SHIFTED)
+def test_the_default_makes_no_wrong_claim_on_a_shifted_column(family, float32):
+    parts = polyhedra.FAMILIES[family]
+    for case in (polyhedra.draw(family, seed) for seed in SHIFTED[family]):
+        x0, data = jax.tree.map(np.float32, (case.x0, case.data))
+        found = minimize(
+            polyhedra.objective,
+            x0,
+            (data,),
+            constraints=polyhedra.inequalities if "i" in parts else (),
+            equalities=polyhedra.equalities if "e" in parts else (),
+            bounds=(data.lower, data.upper),
+        )
+        assert polyhedra.verdict(case, found.status, found.x, "float32") not in polyhedra.WRONG
