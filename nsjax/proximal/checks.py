@@ -14,7 +14,7 @@ from nsjax.core.solution import Solution
 from nsjax.core.status import Status
 from nsjax.core.trees import when
 from nsjax.proximal.problem import Options, Proximal
-from nsjax.structure.audit import rounding_of
+from nsjax.structure.audit import precision_of
 from nsjax.structure.sums import Term
 
 # Where one constraint of many hardly changes along the steps, it may still gather this many
@@ -37,7 +37,7 @@ def lowest(
     quotients, since a one-sided derivative would take the wrong side of a kink that rounding has
     missed. A neighbour that breaks the `links` does not count.
     """
-    step = few_digits(_eps(y, problem.fun))
+    step = few_digits(precision_of(y, problem.fun))
 
     @jax.jit
     def sample(factor: Array) -> tuple[Array, Array, Array]:
@@ -50,7 +50,8 @@ def lowest(
     values = funs + distances
     gains = values[0] - values
     size = jnp.abs(funs[0]) + distances[0] + jnp.max(jnp.abs(gains)) / step
-    return values[0], ~jnp.any((gains > step**2 * size) & (excesses <= excesses[0]))
+    value = jnp.where(distances[0] == jnp.inf, funs[0], values[0])  # a far centre is no failure
+    return value, ~jnp.any((gains > step**2 * size) & (excesses <= excesses[0]))
 
 
 def reduction(
@@ -65,7 +66,7 @@ def reduction(
     size = jnp.abs(own) + jnp.sum(
         jnp.abs(problem.stiffness * y) * (jnp.abs(problem.centre) + jnp.abs(y))
     )
-    differs = jnp.abs(own - read) > _eps(y, problem.fun) ** 0.5 * size
+    differs = jnp.abs(own - read) > precision_of(y, problem.fun) ** 0.5 * size
     return doubted(dataclasses.replace(solution, value=own), differs)
 
 
@@ -75,7 +76,7 @@ def feasibility(problem: Proximal, y: Array) -> tuple[Array, Array]:
     Those show in its change along a step with equal signs, or if need be one with mixed signs.
     """
     limits = [p for p in (problem.constraints, problem.equalities) if p is not None]
-    eps, rows = _eps(y, *limits), jax.jit(lambda z: jnp.concatenate([p(z) for p in limits]))
+    eps, rows = precision_of(y, *limits), jax.jit(lambda z: jnp.concatenate([p(z) for p in limits]))
     values = rows(y)
     count = problem.constraints.jaxpr.outvars[0].aval.size if problem.constraints else 0
     violations = jnp.concatenate([jnp.maximum(values[:count], 0), jnp.abs(values[count:])])
@@ -94,7 +95,3 @@ def doubted(solution: Solution, is_doubtful: Array) -> Solution:
     """The solution without its claim of success, if that is in doubt."""
     status = jnp.where(solution.success & is_doubtful, jnp.int32(Status.ROUNDING), solution.status)
     return dataclasses.replace(solution, status=status, success=status == Status.SUCCESS)
-
-
-def _eps(y: Array, *programs: Program) -> float:
-    return max(float(jnp.finfo(y.dtype).eps), *(rounding_of(p.jaxpr) for p in programs))

@@ -20,7 +20,7 @@ from nsjax.splitting.proximal_gradient import ProximalGradient
 from nsjax.splitting.saddle import range_of
 from nsjax.structure.atoms.sorts import Sorted
 from nsjax.structure.atoms.spectra import Spectral
-from nsjax.structure.audit import rounding_of
+from nsjax.structure.audit import precision_of
 from nsjax.structure.model import Model
 from nsjax.structure.sums import Splitting, outline, split
 
@@ -72,8 +72,7 @@ def _is_confirmed(model: Model, problem: Splitting, x: Array) -> Array:
 
     The method has certified x for the terms. The neighbour tests a slope as well.
     """
-    programs = [program for program in model[:3] if program is not None]
-    eps = max(float(jnp.finfo(x.dtype).eps), *(rounding_of(p.jaxpr) for p in programs))
+    eps = precision_of(x, *(program for program in model[:3] if program is not None))
 
     def compared(x: Array) -> tuple[Array, Array]:
         objective, limits = problem.objective, problem.limits

@@ -38,13 +38,17 @@ class MisreadWarning(RuntimeWarning):
     """A reading has been contradicted by the program. This costs time, but no accuracy."""
 
 
-def rounding_of(jaxpr: Any) -> float:
-    """The machine epsilon of the least precise number that a jaxpr computes."""
+def precision_of(like: Shaped, *programs: Program) -> float:
+    """The machine epsilon of the least precise number that programs of this vector compute."""
+    return max(float(jnp.finfo(like.dtype).eps), *(_coarsest(p.jaxpr) for p in programs))
+
+
+def _coarsest(jaxpr: Any) -> float:
     found: list[Any] = [0.0]
     for eqn in jaxpr.eqns:
         dtypes = {getattr(variable.aval, "dtype", bool) for variable in eqn.outvars}
         found += [jnp.finfo(dtype).eps for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
-        found += map(rounding_of, jaxprs_in_params(eqn.params))
+        found += map(_coarsest, jaxprs_in_params(eqn.params))
         if eqn.primitive.name == "reduce_precision":
             found.append(2.0 ** -eqn.params["mantissa_bits"])
     return max(map(float, found))
@@ -158,15 +162,15 @@ def _is_refuted(
         return False
     if not jax.sharding.get_abstract_mesh().empty or not jax.typeof(like).sharding.mesh.empty:
         return False  # NumPy has no sharded arrays
-    invented = stand_ins(list(data.values()))
-    subject = given(dict(zip(data, invented, strict=True)))
-    reading = maker.out_tree.unflatten(evaluate(ClosedJaxpr(maker.jaxpr, maker.consts), *invented))
-    eps = max(float(jnp.finfo(like.dtype).eps), *(rounding_of(p.jaxpr) for p in programs))
-    prepared: dict[int, Evaluator] = {}
-    with np.errstate(all="ignore"):
-        trials = (Trial(x, other, eps, prepared) for x, other in _points(like, programs))
-        if all(agrees(reading, subject, trial) for trial in trials):
-            return False
+    try:
+        invented = dict(zip(data, stand_ins(list(data.values())), strict=True))
+        leaves = evaluate(ClosedJaxpr(maker.jaxpr, maker.consts), *invented.values())
+        reading, subject = maker.out_tree.unflatten(leaves), given(invented)
+        with np.errstate(all="ignore"):
+            if all(agrees(reading, subject, trial) for trial in _trials(like, programs)):
+                return False
+    except Exception:  # what NumPy cannot run on invented data is no evidence against a reading
+        return False
     warnings.warn(
         "nsjax has misread a function, noticed it, and takes a slower route. The result is not "
         "affected. Please report this, with the function.",
@@ -176,11 +180,12 @@ def _is_refuted(
     return True
 
 
-def _points(like: Shaped, programs: Sequence[Program]) -> Iterator[np.ndarray]:
-    """Pairs of points: of mixed signs, and then inside the domain of a logarithm."""
-    generator = np.random.default_rng(1)
-    signed = 6 * generator.random((2, like.size), np.float32).astype(like.dtype) - 3
-    yield signed
+def _trials(like: Shaped, programs: Sequence[Program]) -> Iterator[Trial]:
+    """At points of mixed signs, and then at some inside the domain of a logarithm."""
+    eps, generator = precision_of(like, *programs), np.random.default_rng(1)
+    x, other = 6 * generator.random((2, like.size), np.float32).astype(like.dtype) - 3
+    prepared: dict[int, Evaluator] = {}
+    yield Trial(x, other, eps, prepared)
     has_domain = any(names_in(p.jaxpr) & {"log", "log1p", "pow", "rsqrt"} for p in programs)
     if like.size <= _MANY_ENTRIES or has_domain:
-        yield np.abs(signed[::-1]) / 3
+        yield Trial(np.abs(other) / 3, np.abs(x) / 3, eps, prepared)

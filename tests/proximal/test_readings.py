@@ -126,3 +126,27 @@ def test_a_cast_to_a_narrower_float_does_not_round_the_result(dtype):
 def test_a_cast_to_integers_is_not_seen_through():
     found = nsjax.solve_prox(lambda y: jnp.sum(y.astype(int).astype(float) ** 2) ** 2, [1.5, 0.5])
     assert not found.success or np.allclose(found.x, [1.5, 0.5])
+
+
+CHECKED = [
+    (lambda y, shift: jnp.abs(y - shift).sum(), {}),
+    (lambda y, shift: jnp.abs(jnp.diff(y - shift)).sum(), {}),
+    (lambda y, shift: jnp.linalg.norm((y - shift).reshape(-1, 5), axis=1).sum(), {}),
+    (zero, {"equalities": lambda y, shift: (y - shift).sum()}),
+    (zero, {"constraints": lambda y, shift: jnp.diff(shift - y)}),
+    (zero, {"constraints": lambda y, shift: 3 * (y - shift)}),
+]
+
+
+def test_a_distance_whose_square_overflows_is_no_failure(float32):
+    assert nsjax.project([1e25, -1e25], bounds=(0, 1)).tolist() == [1, 0]
+
+
+@given(seed=st.integers(0, 10**6), power=st.integers(-6, 6), offset=st.sampled_from([0, 1e4]))
+def test_the_checks_raise_no_false_alarm_in_single_precision(seed, power, offset):
+    rng, scale = np.random.default_rng(seed), 10.0**power
+    x, shift = (scale * (offset + rng.normal(size=(2, 500)))).astype(np.float32)
+    with jax.enable_x64(False):
+        for fun, limits in CHECKED:
+            found = nsjax.solve_prox(fun, x, (shift,), scale, **limits)
+            assert found.success and "an exact prox" in repr(found)
