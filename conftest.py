@@ -7,15 +7,14 @@ import jax
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
+import nsjax  # noqa: F401
+
 os.environ.setdefault("MPLBACKEND", "Agg")
-# LLVM compiles four times faster without optimising, and that serves for the tests' own `jit`. XLA
-# reads its flags once. They are then taken away, so that nsjax compiles as it does for users.
+# LLVM compiles four times faster without optimising, which serves for the tests' own `jit`. nsjax
+# has been imported by now, so it does not see these flags, and compiles as it does for users.
 quick = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 emitters = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
-if "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = quick + emitters
-    jax.jit(abs)(1.0)
-    del os.environ["XLA_FLAGS"]
+os.environ.setdefault("XLA_FLAGS", quick + emitters)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000)  # tracing makes many objects and little garbage
