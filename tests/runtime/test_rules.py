@@ -144,6 +144,10 @@ CASES = {
         jnp.argsort(x),
         lax.sort((i % 2, x, y), num_keys=2),
     ),
+    "search": lambda x, y, i, j: [
+        jnp.searchsorted(jnp.sort(x[0]), y, side, method="compare_all")
+        for side in ("left", "right")
+    ],
     "top": lambda x, y, i, j: (lax.top_k(x, 3), lax.top_k(i, 2)),
     "dynamic": lambda x, y, i, j: (
         lax.dynamic_slice(x, (i[0, 0], i[0, 1]), (2, 3)),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from nsjax.runtime.interpreter.elementwise import total_order
 from nsjax.runtime.interpreter.table import Function, operand, result, rule
 
 # Up to this size it is quicker to fill a new array than to make a broadcast view.
@@ -200,15 +201,11 @@ def _sort(eqn: Any) -> Function | None:
 @rule("top_k")
 def _top(eqn: Any) -> Function:
     """XLA orders floats by their bits here, and takes the first of equal entries."""
-    axis, dtype = eqn.params.get("axis", -1) % result(eqn).ndim, operand(eqn).dtype
+    axis = eqn.params.get("axis", -1) % result(eqn).ndim
     first = (*[slice(None)] * axis, slice(eqn.params["k"]))
 
     def largest(x: Any) -> list[Any]:
-        key = x
-        if dtype.kind == "f":
-            bits = x.view(f"i{dtype.itemsize}")
-            key = np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
-        order = np.argsort(~key, axis, kind="stable")[first]
+        order = np.argsort(~total_order(x), axis, kind="stable")[first]
         return [np.take_along_axis(x, order, axis), order.astype(np.int32)]
 
     return largest

@@ -77,6 +77,22 @@ def _real(eqn: Any) -> Function | None:
     return None if operand(eqn).dtype.kind == "c" else _NOT_COMPLEX[eqn.primitive.name]
 
 
+def total_order(x: Any) -> Any:
+    """Integers that order floats by their bits, so that NaN and the two zeros have their places."""
+    if x.dtype.kind != "f":
+        return x
+    bits = x.view(f"i{x.dtype.itemsize}")
+    return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+
+@rule("le_to lt_to")
+def _compare_totally(eqn: Any) -> Function | None:
+    compare = _NOT_COMPLEX[eqn.primitive.name[:2]]
+    if operand(eqn).dtype.kind == "c":
+        return None
+    return lambda a, b: compare(total_order(a), total_order(b))
+
+
 def select(condition: Any, if_false: Any, if_true: Any) -> Any:
     """`select_n` with two cases."""
     if condition.ndim:
