@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nsjax.core.linear import inner, norm
+from nsjax.core.precision import is_double, most_digits
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where, when
 from nsjax.interior import correctors
@@ -48,6 +49,8 @@ _GROWN = 4
 _SPENT, _SPENT_STEP = 1e-3, 5
 # Multipliers that rule out a feasible point within this distance make feasibility the question.
 _SUSPICIOUS = 1e6
+# A row is clearly active, or not, once its slack and its multiplier differ by this factor.
+_DECIDED = 100
 # The relative error that a ray or Farkas multipliers may have in double precision, as in Clarabel.
 _FINEST_CERTIFICATE = 1e-8
 # A certificate's error may be this many times that of the Jacobian.
@@ -138,6 +141,13 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     spent = mu * blocks.degree < problem.eps * errors.scale * _SPENT
     stale = jnp.where(improved & ~spent, 0, state.stale + jnp.where(spent, _SPENT_STEP, 1))
 
+    if is_double(problem.eps) and problem.least_mu is None and not problem.plan.rows.groups:
+        # The finish needs the active set, and among very many rows some decide late.
+        compliance, is_paired = frames[0].compliance, blocks.scalars.paired[0]
+        undecided = jnp.any(is_paired & (compliance < _DECIDED) & (compliance * _DECIDED > 1))
+        can_gain = (errors.worst > most_digits(problem.eps)) & (progress < state.progress / 2)
+        passed &= ~(undecided & can_gain & (tol < problem.eps**0.5))
+
     def advance(_: Any) -> tuple[Position, Array, Array, Array]:
         centre = correctors.Centre(point.pairs, frames, mu, primal, dual)
         return _newton_step(problem, blocks, state, local, centre, errors, passed)
@@ -146,7 +156,7 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     skipped = point, 0 * point.z, 0 * state.shift, jnp.bool_(True)
     following, ray, shift, ok = advance(None) if hessian else when(~passed, advance, skipped)
     passed = passed & (shift == 0)
-    error = jnp.where(seeking | ((errors.worst <= tol) & ~passed), jnp.inf, errors.worst)
+    error = jnp.where(seeking | ((errors.worst <= tol) & (shift > 0)), jnp.inf, errors.worst)
     trail, guess = state.trail.followed(frames[0].compliance, mu)
     found = candidate(problem, point.z, local, multipliers, guess, errors)._replace(error=error)
 
