@@ -91,7 +91,7 @@ def test_the_environment_turns_the_interpreter_off():
     program = "import jax, nsjax; jax.config.update('jax_log_compiles', True); nsjax.prox(abs, 3.0)"
     environment = os.environ | {"NSJAX_INTERPRET": "0"}
     log = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True)
-    assert log.returncode == 0 and b"Compiling jit(exactly)" in log.stderr
+    assert log.returncode == 0 and b"Compiling jit(exact" in log.stderr
 
 
 def test_a_result_does_not_share_memory_with_an_operand():

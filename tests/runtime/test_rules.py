@@ -244,7 +244,7 @@ def inputs(seed, dtype):
 @functools.cache
 def traced(name, dtype):
     with for_interpreter(True):
-        return jax.make_jaxpr(CASES[name])(*inputs(0, dtype))
+        return jax.jit(CASES[name]).trace(*inputs(0, dtype)).lojax.jaxpr
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -273,7 +273,7 @@ def test_the_interpreter_agrees_with_xla(name, dtype):
 def test_every_rule_is_among_the_cases():
     used = set().union(*(names_in(traced(name, "float64")) for name in CASES))
     newer = {"log2", "one_minus_square"} if jax.__version_info__ < (0, 12) else set()
-    assert not set(RULES) - used - newer
+    assert sorted(set(RULES) - used - newer) == []
 
 
 def test_one_equation_inside_a_trace():
