@@ -102,6 +102,8 @@ class _Trial:
         with np.errstate(all="ignore"):
             for x in _points(self.like):
                 (z,), (value, *limits) = extend(x), (program(x)[0] for program in own)
+                if np.isinf(value):  # outside a domain, whose edge may be among the rows
+                    continue
                 smooth, rows = terms(z)
                 for what, errors, size in _errors(lifted, value, limits, smooth, rows, z):
                     errors = errors[np.isfinite(errors)]

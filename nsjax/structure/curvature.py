@@ -62,6 +62,8 @@ class Context(NamedTuple):
         users: The nodes that take each node as an input.
         guards: The choices that only mark the domain of a smooth function.
         constraints: The result of the program of inequalities, if there is one.
+        wants_domains: Whether the edge of a domain should become a row. It would only repeat the
+            user's own bounds or constraints, and take part of their multipliers.
     """
 
     effects: Mapping[Node, Effect]
@@ -69,6 +71,7 @@ class Context(NamedTuple):
     users: Mapping[Node, Sequence[Node]] = types.MappingProxyType({})
     guards: Set[Node] = frozenset()
     constraints: Node | None = None
+    wants_domains: bool = False
 
     def is_constraint(self, node: Node) -> bool:
         """Whether each entry is an inequality as it stands, and nothing else uses it."""

@@ -133,7 +133,8 @@ def read_model(model: Model, like: Shaped, cut: bool = False, by_values: bool = 
     """`reading.read` for a model. It computes constants, so call it inside a trace."""
     given = zip(model[:3], (Effect.RAISES, Effect.RAISES, Effect.EITHER), strict=True)
     programs, effects = zip(*(pair for pair in given if pair[0] is not None), strict=True)
-    return read(list(map(vectorised, programs)), effects, like, cut, by_values)
+    is_free = model.bounds is None and model.constraints is None
+    return read(list(map(vectorised, programs)), effects, like, cut, by_values, is_free)
 
 
 def _on_types(function: Callable[[Model], Any], model: Model) -> Program:

@@ -13,7 +13,7 @@ from jax import Array
 from nsjax.calculus.program import Program
 from nsjax.core.layout import Shaped
 from nsjax.structure.atoms import maxima
-from nsjax.structure.atoms.smooth import guards_among
+from nsjax.structure.atoms.smooth import guards_among, relative_entropy
 from nsjax.structure.atoms.table import atom_at
 from nsjax.structure.curvature import (
     PRODUCTS,
@@ -96,6 +96,7 @@ def read(
     like: Shaped,
     cut: bool = False,
     by_values: bool = False,
+    wants_domains: bool = False,
 ) -> Reading:
     """Read programs with one result each. The first is the objective.
 
@@ -107,12 +108,13 @@ def read(
             dense Hessian into a sparse one and a few dense rows.
         by_values: Whether to look at the signs of concrete factors. The reading then holds for
             these values alone.
+        wants_domains: That of `Context`.
     """
     graph = simplified(programs, like)
     outputs, steps = graph.outputs, graph.ties.values()
     for node in graph.nodes:  # computed here, so that no solver's loop repeats them
         _ = node.varies or node.value
-    context = _context(graph, effects, by_values)
+    context = _context(graph, effects, by_values)._replace(wants_domains=wants_domains)
 
     atoms = {states: _states(states) for states in graph.ties}
     nodes, leftovers = [], []
@@ -124,7 +126,9 @@ def read(
             continue
         nodes.append(node)
         atom, is_guard = atoms.get(node), node in context.guards
-        if atom is None and node in examined and not is_guard:
+        if is_guard:
+            atom = relative_entropy(node, context)
+        elif atom is None and node in examined:
             atom, sign = atom_at(node, context), maxima.orientation(node)
             if atom is None and (found := leftover(node, context.effects[node], sign)):
                 leftovers.append(found)

@@ -240,6 +240,11 @@ def test_a_poisson_likelihood_reaches_zero_where_nothing_was_counted(loss):
     np.testing.assert_allclose(solution.x, COUNTS / 2, atol=1e-8)
 
 
+def test_the_domain_of_kl_div_holds_without_bounds():
+    solution = solved(lambda x: special.kl_div(COUNTS, x).sum() + abs(x - 9).sum() / 2, np.ones(N))
+    np.testing.assert_allclose(solution.x, np.minimum(2 * COUNTS, 9), atol=1e-7)
+
+
 @pytest.mark.parametrize(
     ("barrier", "power"),
     [

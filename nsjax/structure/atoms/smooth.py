@@ -10,9 +10,20 @@ from jax import Array
 from nsjax.calculus import primitives
 from nsjax.calculus.tangents.callees import origin
 from nsjax.calculus.walker import body_of
-from nsjax.structure.curvature import Context
-from nsjax.structure.graph import Node
+from nsjax.structure.curvature import Context, Effect, is_linear
+from nsjax.structure.graph import Node, ancestors
 from nsjax.structure.tape import Atom, Tape
+
+_ARITHMETIC = (
+    "add",
+    "convert_element_type",
+    "div",
+    "dot_general",
+    "mul",
+    "reduce_sum",
+    "reshape",
+    "sub",
+)
 
 
 def guards_among(nodes: Sequence[Node]) -> set[Node]:
@@ -54,3 +65,42 @@ def weighted_logarithm(node: Node, context: Context) -> Atom | None:
         return counts * jnp.log(jnp.where((counts == 0) & (y <= 0), 1, y))
 
     return Atom("", node.inputs, lift, curved=True)
+
+
+def relative_entropy(node: Node, context: Context) -> Atom | None:
+    """`rel_entr(counts, y)`, and so `kl_div`, with `y >= 0` as a row wherever a count is zero.
+
+    Elsewhere the logarithm keeps y positive. At a zero count the minimum can lie on the edge.
+    """
+    pair = _entropy_operands(node) if context.wants_domains else None
+    if pair is None or pair[0].varies or Effect.LOWERS in context.effects[node]:
+        return None
+    if not _is_never_dropped(node, context):
+        return None
+
+    def lift(tape: Tape, *operands: Any) -> Array:
+        *inputs, counts, y = operands
+        tape.inequalities.append(jnp.where(counts == 0, -y, -jnp.inf))
+        return node.apply(*inputs)
+
+    return Atom("", (*node.inputs, *pair), lift, curved=True)
+
+
+def _entropy_operands(node: Node) -> tuple[Node, ...] | None:
+    """The operands of `rel_entr`, which only newer JAX keeps as one call."""
+    if node.name == "custom_jvp_call" and origin(body_of(node.eqn)) == ("_rel_entr", True):
+        return node.inputs if len(node.inputs) == 2 else None
+    if not is_guard(node) or (edge := node.inputs[1]).name != "select_n":
+        return None
+    both = node.inputs[0], edge.inputs[0]
+    tests = [test for pair in both if pair.name == "and" for test in pair.inputs]
+    if [x.name for x in tests] != ["gt", "gt", "eq", "ge"] or edge.inputs[1].number != math.inf:
+        return None
+    operands = [test.inputs[0] for test in tests if test.inputs[1].number == 0]
+    return tuple(operands[:2]) if len(operands) == 4 and operands[:2] == operands[2:] else None
+
+
+def _is_never_dropped(node: Node, context: Context) -> bool:
+    """Whether an infinite entry leaves the result without a finite value."""
+    later = ancestors([node], lambda x: context.users.get(x, ()))
+    return all(x is node or (x.name in _ARITHMETIC and is_linear(x)) for x in later)

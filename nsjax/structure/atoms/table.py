@@ -11,6 +11,7 @@ READERS: tuple[Callable[[Node, Context], Atom | None], ...] = (
     maxima.without_kink,
     lengths.squared_norm,
     smooth.weighted_logarithm,
+    smooth.relative_entropy,
     spectra.spectral_function,
     spectra.smooth_trace,
     sorts.order_statistic,
