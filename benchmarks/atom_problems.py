@@ -271,7 +271,7 @@ ATOMS: list[tuple[Any, ...]] = [
         "von_neumann_entr",
         DEFINITE,
         1,
-        lambda u: -cp.von_neumann_entr(u),
+        lambda u: -cp.von_neumann_entr(cp.symmetric_wrap(u)),
         lambda u: -special.entr(eigvalsh(u)).sum(),
     ),
 ]
