@@ -51,6 +51,8 @@ _SPENT, _SPENT_STEP = 1e-3, 5
 _SUSPICIOUS = 1e6
 # A row is clearly active, or not, once its slack and its multiplier differ by this factor.
 _DECIDED = 100
+# Up to this many rows, the finish's own rounds settle the few that are not.
+_MANY_ROWS = 50_000
 # The relative error that a ray or Farkas multipliers may have in double precision, as in Clarabel.
 _FINEST_CERTIFICATE = 1e-8
 # A certificate's error may be this many times that of the Jacobian.
@@ -141,7 +143,8 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     spent = mu * blocks.degree < problem.eps * errors.scale * _SPENT
     stale = jnp.where(improved & ~spent, 0, state.stale + jnp.where(spent, _SPENT_STEP, 1))
 
-    if is_double(problem.eps) and problem.least_mu is None and not problem.plan.rows.groups:
+    is_large = problem.plan.rows.scalars > _MANY_ROWS and not problem.plan.rows.groups
+    if is_large and is_double(problem.eps) and problem.least_mu is None:
         # The finish needs the active set, and among very many rows some decide late.
         compliance, is_paired = frames[0].compliance, blocks.scalars.paired[0]
         undecided = jnp.any(is_paired & (compliance < _DECIDED) & (compliance * _DECIDED > 1))
