@@ -53,7 +53,12 @@ def judge(model: Model, problem: Scaled, tol: Array, outcome: Outcome) -> tuple[
     half_digits = problem.eps**0.5
 
     def is_feasible(i: int) -> Array:
-        rounding = _GATHERED * problem.eps * (1 + jnp.max(problem.magnitude(points[i])))
+        rounding = (
+            _GATHERED
+            * problem.eps
+            * (1 + jnp.max(problem.magnitude(points[i])))
+            * max(plan.size / _GATHERED, 1) ** 0.5
+        )
         allowed = (
             _AGREEMENT * tol * jnp.minimum(sizes, 1) + jnp.minimum(rounding, half_digits) * sizes
         )
