@@ -20,7 +20,8 @@ from nsjax.structure.model import Model
 
 # The user's functions may differ from the lifted ones by this many times the tolerance.
 _AGREEMENT = 10
-# A constraint gathers the rounding errors of all the kinks in it, up to this many units.
+# A constraint gathers the rounding errors of all the kinks in it, up to this many units, and
+# more in a row of more terms, as the root of their number.
 _GATHERED = 100
 # A ray is tried on the user's functions this far along, in the scaled problem.
 _FAR = 1e3
@@ -50,15 +51,10 @@ def judge(model: Model, problem: Scaled, tol: Array, outcome: Outcome) -> tuple[
     xs = model.project(jnp.stack(points)[:, : plan.size])
     values, violations = lax.map(lambda x: (model.objective(x), model.violations(x)), xs)
     sizes = units.rows[plan.rows.span("constraints").start : plan.rows.span("equalities").stop]
-    half_digits = problem.eps**0.5
+    half_digits, gathered = problem.eps**0.5, max(_GATHERED, (_GATHERED * plan.size) ** 0.5)
 
     def is_feasible(i: int) -> Array:
-        rounding = (
-            _GATHERED
-            * problem.eps
-            * (1 + jnp.max(problem.magnitude(points[i])))
-            * max(plan.size / _GATHERED, 1) ** 0.5
-        )
+        rounding = gathered * problem.eps * (1 + jnp.max(problem.magnitude(points[i])))
         allowed = (
             _AGREEMENT * tol * jnp.minimum(sizes, 1) + jnp.minimum(rounding, half_digits) * sizes
         )
