@@ -111,9 +111,15 @@ def solve_model(
 
 
 def _suffices(model: Model, like: Shaped, plan: Plan | None) -> bool:
-    """Whether the problem is conic for all values of its traced leaves, and needs no fallback."""
+    """Whether the problem is conic for all values of its traced leaves, and needs no fallback.
+
+    A problem without curvature keeps it, since about one in 250 random linear programs gets its
+    status only from the fallback. Most of those are unbounded or infeasible.
+    """
+    if plan is None or not plan.is_conic or plan.is_linear:
+        return False
     try:
-        return plan is not None and plan.is_conic and is_certainly_convex(model, like)
+        return is_certainly_convex(model, like)
     except Exception:  # leaving the fallback out only saves time
         return False
 
