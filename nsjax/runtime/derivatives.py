@@ -43,7 +43,7 @@ def differentiable(run: Flat, plain: Flat, stage: Callable[[Flat], Flat]) -> Fla
         changes = dict(zip(moving, pushed, strict=True))
         leaves, shape = jax.tree.flatten(results)
         zeros = [SymbolicZero(jax.typeof(leaf).to_tangent_aval()) for leaf in leaves]
-        return results, shape.unflatten(changes.get(i, zero) for i, zero in enumerate(zeros))
+        return results, jax.tree.unflatten(shape, [changes.get(i, z) for i, z in enumerate(zeros)])
 
     call.defjvp(rule, symbolic_zeros=True)
     return call
@@ -99,7 +99,10 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, map: _LinearMap) -> li
     count = map.structure.num_leaves
     types = tuple(_type(x) for x in operands[count:])
     other = _LinearMap(map.structure, map.stage, types, not map.is_transposed)
-    given = [np.zeros(c.aval.shape, c.aval.dtype) if type(c) is ad.Zero else c for c in cotangents]
+    given = [
+        np.zeros(aval.shape, aval.dtype) if type(cotangent) is ad.Zero else cotangent
+        for cotangent, aval in zip(cotangents, map.results, strict=True)
+    ]
     pulled = _linear_p.bind(*operands[:count], *given, map=other)
     pairs = zip(operands[count:], pulled, strict=True)
     return [None] * count + [found if ad.is_undefined_primal(x) else None for x, found in pairs]

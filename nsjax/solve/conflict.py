@@ -29,7 +29,7 @@ def least_conflict(
     weights = np.asarray(_scales(model, x))
     weights = weights * np.random.default_rng(0).uniform(1, 2, len(weights)).astype(x.dtype)
     start = np.append(x, x.dtype.type(0))
-    bounds = model.bounds and tuple(
+    bounds: Any = model.bounds and tuple(
         np.append(bound, x.dtype.type(free))
         for bound, free in zip(model.bounds, (-1, np.inf), strict=True)
     )
@@ -65,12 +65,12 @@ def _level(point: Array) -> Array:
 
 
 @staged
-def _scales(model: Model, x: Array) -> Array:
+def _scales(model: Model, x: Any) -> Array:
     return scale_of(capture(_rows, x, model[1:3]), x)
 
 
 @staged
-def _forces(rows: Program, point: Array, multipliers: Array) -> Array:
+def _forces(rows: Program, point: Array, multipliers: Any) -> Array:
     """About the size of the terms that make up each variable's share of the certificate."""
     pull = jax.vjp(rows, point)[1]
     signs = np.random.default_rng(0).normal(size=(2, len(multipliers))).astype(point.dtype)

@@ -81,8 +81,9 @@ def solve_model(
     """Minimise a traced model from the pytree `x0`."""
     like, settings = layout_of(x0).flat, _Settings(controls, polish)
     if isinstance(method, InteriorPoint):
-        plan = insist(model, like)
-        return _interior(model, x0, plan, method.smoothing, tol, deadline, settings).solution
+        return _interior(
+            model, x0, insist(model, like), method.smoothing, tol, deadline, settings
+        ).solution
     plan, restarts = None, False
     if method is None:
         method, _, _, plan, restarts = choose(model, like)

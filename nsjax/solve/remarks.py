@@ -57,7 +57,9 @@ def _narrowed(solution: Solution, model: Model, x: np.ndarray) -> Solution:
     for kind, old in solution.info["conflict"].items():
         leaves, structure = jax.tree.flatten(old)
         parts = np.split(flat[kind], np.cumsum([leaf.size for leaf in leaves])[:-1])
-        conflict[kind] = structure.unflatten(map(np.reshape, parts, map(np.shape, leaves)))
+        conflict[kind] = jax.tree.unflatten(
+            structure, map(np.reshape, parts, map(np.shape, leaves))
+        )
     return dataclasses.replace(
         solution, info=solution.info | {"conflict": jax.device_put(conflict)}
     )

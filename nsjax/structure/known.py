@@ -95,7 +95,7 @@ def _pattern_of(program: Program, candidates: _Candidates) -> _Pattern:
         if all(map(_is_concrete, given)) and (found := _nonzeros(*matrix(*given))) is not None:
             nonzeros[place] = side, found
     arrays = [*indices.values(), *(found for _, found in nonzeros.values())]
-    digests = (hashlib.sha256(np.ascontiguousarray(array)).digest() for array in arrays)
+    digests = (hashlib.sha256(array.tobytes()).digest() for array in arrays)
     name = program.code, (*indices,), (*nonzeros,), *digests
     if (pattern := _patterns.get(name, ())) is None:
         _patterns.put(name, (), pattern := _Pattern(indices, nonzeros))
@@ -125,7 +125,8 @@ def _variables(atoms: Any) -> list[Any]:
 
 
 def _find_candidates(jaxpr: Any) -> _Candidates:
-    varying, indexing, products = set(jaxpr.invars), set(), []
+    varying, products = set(jaxpr.invars), []
+    indexing: set[Any] = set()
     for place, eqn in enumerate(jaxpr.eqns):
         if not varying.isdisjoint(_variables(eqn.invars)):
             varying.update(eqn.outvars)
@@ -158,7 +159,7 @@ def _computation(jaxpr: Any, result: Any) -> tuple[list[int], Evaluator]:
     leaves = [i for i, leaf in enumerate(jaxpr.constvars) if leaf in needed]
     names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     inputs = [jaxpr.constvars[i] for i in leaves]
-    return leaves, Evaluator(ClosedJaxpr(Jaxpr([], inputs, [result], eqns[::-1], (), names), []))
+    return leaves, Evaluator(ClosedJaxpr(Jaxpr([], inputs, [result], eqns[::-1], set(), names), []))
 
 
 def _specialised(x: Array, program: Program, pattern: _Pattern) -> Any:

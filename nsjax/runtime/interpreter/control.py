@@ -61,7 +61,8 @@ def _note_saving(meter: Meter, loop: Any, waste: float) -> None:
 
 
 def _while(eqn: Any, known: Sequence[Any], later: Prepare) -> Function:
-    params, compiled = eqn.params, []
+    params = eqn.params
+    compiled: list[Function] = []
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     test = later(params["cond_jaxpr"], known[:first])
     body = later(params["body_jaxpr"], known[first:second])
@@ -69,7 +70,7 @@ def _while(eqn: Any, known: Sequence[Any], later: Prepare) -> Function:
     is_batched = bool(params["cond_jaxpr"].out_avals[0].shape)
 
     def loop(meter: Meter, *operands: Any) -> Sequence[Any]:
-        tested, fixed, carry = operands[:first], operands[first:second], operands[second:]
+        tested, fixed, carry = operands[:first], operands[first:second], list(operands[second:])
         start = meter.waste
         while (goes_on := test()(meter, (*tested, *carry))[0]).any():
             if not compiled and _is_due(meter, eqn, cost, meter.waste - start):
@@ -99,7 +100,8 @@ def _on_host(eqn: Any, results: Sequence[Any]) -> list[Any]:
 
 
 def _scan(eqn: Any, known: Sequence[Any], later: Prepare) -> Function | None:
-    (fixed, carried), length, compiled = scan_counts(eqn), eqn.params["length"], []
+    (fixed, carried), length = scan_counts(eqn), eqn.params["length"]
+    compiled: list[Function] = []
     body, stacks = later(eqn.params["jaxpr"], known[:fixed]), eqn.outvars[carried:]
     cost = functools.cache(lambda: costs.compile_cost(eqn.params["jaxpr"]))
     rows = range(length)[:: -1 if eqn.params["reverse"] else 1]

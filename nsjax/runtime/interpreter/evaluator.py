@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Var
 
 from nsjax.runtime.calls import PLAIN_CALLS, bind, body_of
 from nsjax.runtime.interpreter import arrays, control, costs, elementwise, indexing, linalg
@@ -224,7 +224,7 @@ def evaluate(jaxpr: Any, *inputs: Any) -> list[Any]:
 
 def apply(eqn: Any, *operands: Any) -> list[Any]:
     """`bind` for concrete operands of the equation's own shapes and dtypes, with NumPy."""
-    variables = [jax.extend.core.Var(atom.aval) for atom in eqn.invars]
+    variables = [Var(atom.aval) for atom in eqn.invars]
     alone = _Alone(variables, [eqn.replace(invars=variables)], eqn.outvars)
     given = [to_host(x, variable.aval) for x, variable in zip(operands, variables, strict=True)]
     with np.errstate(all="ignore"):

@@ -30,7 +30,7 @@ class Interpreted:
         # What has paid for a loop does not pay again for the whole.
         self._waste += max(meter.waste - meter.spent, 0) + costs.TRANSFER * len(results)
         results = list(map(_own, results, self._jaxpr.out_avals))
-        return self._structure.unflatten(jax.device_put(results))
+        return jax.tree.unflatten(self._structure, jax.device_put(results))
 
 
 def _own(value: Any, aval: Any) -> Any:
