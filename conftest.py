@@ -7,11 +7,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
-import nsjax  # noqa: F401
-
 os.environ.setdefault("MPLBACKEND", "Agg")
-# LLVM compiles four times faster without optimising, which serves for the tests' own `jit`. nsjax
-# has been imported by now, so it does not see these flags, and compiles as it does for users.
+# LLVM compiles four times faster without optimising. The contract test turns that back on.
 quick = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 emitters = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
 os.environ.setdefault("XLA_FLAGS", quick + emitters)
@@ -36,6 +33,12 @@ def float32():
     """Run the test under JAX's default precision."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """Let nsjax compile new solvers with the options that its users get."""
+    monkeypatch.setenv("XLA_FLAGS", "")
 
 
 @pytest.fixture

@@ -65,7 +65,7 @@ def assert_at(solution, a, dtype, tolerance):
 
 @pytest.mark.parametrize("policy", [Policy.NEVER, Policy.ALWAYS], ids=["interpreted", "compiled"])
 @pytest.mark.parametrize("name", SOLVERS)
-def test_float32_is_traced_once(name, policy, float32, caplog):
+def test_float32_is_traced_once(name, policy, float32, optimised, caplog):
     fun, x0 = counted(), jnp.float32(0)
     with compiling(policy):
         SOLVERS[name](fun, x0, 1.0)

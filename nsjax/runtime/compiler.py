@@ -6,8 +6,6 @@ from typing import Any
 
 import jax
 
-_CHOSEN = os.environ.get("XLA_FLAGS", "")
-
 
 @functools.cache
 def is_on_cpu() -> bool:
@@ -24,4 +22,5 @@ def quick_options() -> dict[str, Any] | None:
     options: dict[str, Any] = {"xla_backend_optimization_level": 1}
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
-    return {name: options[name] for name in options if name not in _CHOSEN} if is_on_cpu() else None
+    chosen = os.environ.get("XLA_FLAGS", "")
+    return {name: options[name] for name in options if name not in chosen} if is_on_cpu() else None

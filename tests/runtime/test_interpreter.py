@@ -65,7 +65,7 @@ def counting(limit):
     return lax.while_loop(lambda c: c[0] < limit, lambda c: (c[0] + 1, c[1] + c[0]), (0.0, 0.0))[1]
 
 
-def test_a_long_loop_is_compiled_in_mid_run_and_only_once(compilations):
+def test_a_long_loop_is_compiled_in_mid_run_and_only_once(compilations, optimised):
     count = staged(counting)
     assert float(count(100.0)) == 4950 and not compilations
     assert [float(count(n)) for n in (1e6, 10.0, 2e6)] == [499999500000, 45, 1999999000000]
