@@ -16,6 +16,7 @@ from nsjax.core.solution import History, Solution
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import set_row, tree_where
 from nsjax.interior import barrier, conic, warm
+from nsjax.interior.certificate import conflict_of
 from nsjax.interior.derivative import Data, Verdict, differentiable
 from nsjax.interior.finish import finish
 from nsjax.interior.iterate import Iterate
@@ -107,6 +108,9 @@ def solve(
         lambda: _solve(frozen_model, frozen, plan, x, tol, eps, options._replace(smoothing=mu))
     )
     solution, is_misleading = with_doubts(problem, solution)
+    if "multipliers" in solution.info:
+        info = solution.info | {"conflict": conflict_of(problem, solution)}
+        solution = dataclasses.replace(solution, info=info)
     x, value = differentiable(options.polish, Data(lifted, options.smoothing), problem, result)
     if mu is not None:  # x does not minimise the objective, so its motion counts
         value = clarke(lambda objective, x: objective(x))(model.objective, x)

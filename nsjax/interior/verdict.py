@@ -25,8 +25,6 @@ _AGREEMENT = 10
 _GATHERED = 100
 # A ray is tried on the user's functions this far along, in the scaled problem.
 _FAR = 1e3
-# A certificate of infeasibility uses the rows whose share of it is at least eps to this power.
-_CONFLICT_POWER = 0.4
 
 
 class Outcome(NamedTuple):
@@ -88,13 +86,8 @@ def judge(model: Model, problem: Scaled, tol: Array, outcome: Outcome) -> tuple[
     info: dict[str, Any] = {"polished": landed & success, "tol": tol}
     if violation.size:
         info["violation"] = jnp.max(violation)
-    if multipliers := _by_kind(problem, found.multipliers * units.objective / units.rows):
+    if multipliers := _multipliers(problem, found.multipliers):
         info["multipliers"] = multipliers
-        least = problem.eps**_CONFLICT_POWER * jnp.max(jnp.abs(found.multipliers))
-        info["conflict"] = {
-            kind: (status == Status.INFEASIBLE) & (jnp.abs(weights) > least)
-            for kind, weights in _by_kind(problem, found.multipliers).items()
-        }
     # A point that fails here may have solved a relaxation, and is then nowhere near a solution.
     error = jnp.where(success | (found.error > tol), found.error, jnp.inf)
     solution = dataclasses.replace(
@@ -112,8 +105,9 @@ def _has_the_true_gradient(problem: Scaled, found: Candidate) -> Array:
     return ~jnp.any(error > few_digits(units.rounding) * (found.typical + jnp.max(found.typical)))
 
 
-def _by_kind(problem: Scaled, own: Array) -> dict[str, Array]:
-    rows = problem.plan.rows
+def _multipliers(problem: Scaled, scaled: Array) -> dict[str, Array]:
+    rows, units = problem.plan.rows, problem.units
+    own = scaled * units.objective / units.rows
     found = {
         kind: own[rows.span(kind)] for kind in ("constraints", "equalities") if getattr(rows, kind)
     }
