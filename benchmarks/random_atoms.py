@@ -295,6 +295,11 @@ _OF_SQUARES = [
         lambda u, w: jnp.trace(jnp.linalg.inv(_definite(u))),
         lambda u, w: cp.tr_inv(_definite(u)),
     ),
+    (
+        "logarithms of eigenvalues",
+        lambda u, w: -jnp.log(jnp.linalg.eigvalsh(_definite(u))).sum(),
+        lambda u, w: -cp.log_det(_definite(u)),
+    ),
 ]
 
 ENTRIES = [

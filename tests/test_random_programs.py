@@ -16,7 +16,7 @@ from nsjax.core.driver import Controls
 from nsjax.runtime.caching import Cache
 from nsjax.runtime.staging import staged
 from nsjax.splitting import direct, methods
-from nsjax.structure import audit, dependence, graph, picks, slots
+from nsjax.structure import audit, dependence, graph, picks, reading, slots
 from nsjax.structure.atoms import maxima, spectra, table
 from nsjax.structure.audit import MisreadWarning
 from nsjax.structure.lifted import summarise
@@ -43,6 +43,7 @@ def test_the_generator_draws_every_atom(monkeypatch):
 
     readers = table.READERS
     monkeypatch.setattr(table, "READERS", tuple(map(noting, readers)))
+    monkeypatch.setattr(reading, "relative_entropy", noting(reading.relative_entropy))  # at a guard
     for entry in ENTRIES:
         x = np.zeros(4)
 

@@ -9,6 +9,7 @@ import pytest
 
 import nsjax
 from nsjax import problems
+from nsjax.runtime.staging import staged
 
 DESIGN, RESPONSE = problems.stack_loss()
 minimize = functools.partial(nsjax.minimize, method=nsjax.QuasiNewton())
@@ -29,7 +30,7 @@ def test_second_derivatives():
     def solve(a):
         return minimize(lambda x: jnp.abs(x) + x**4 / 4 - a * x, 3.0).x
 
-    assert jax.jit(jax.hessian(solve))(9.0) == pytest.approx(-2 / 9 * 8 ** (-5 / 3))
+    assert staged(jax.hessian(solve))(9.0) == pytest.approx(-2 / 9 * 8 ** (-5 / 3))
 
 
 def test_lasso():
@@ -42,7 +43,7 @@ def test_lasso():
 
         return minimize(loss, np.zeros(12)).x
 
-    beta, slope = map(np.asarray, jax.jit(lambda w: jax.jvp(solve, (w,), (1.0,)))(3.0))
+    beta, slope = map(np.asarray, staged(lambda w: jax.jvp(solve, (w,), (1.0,)))(3.0))
     support = np.abs(beta) > 1e-8
     columns, signs = design[:, support], np.sign(beta[support])
     inverse = np.linalg.inv(columns.T @ columns)
@@ -63,7 +64,7 @@ def test_stack_loss_with_every_row_repeated():
     def fit(response):
         return minimize(deviations, np.zeros(4), (np.tile(DESIGN, (2, 1)), response)).x
 
-    @jax.jit
+    @staged
     def derivatives(response):
         beta, push = jax.linearize(fit, jnp.tile(response, 2))
         pull = jax.vmap(jax.linear_transpose(push, np.zeros(42)))(np.eye(4))[0]
@@ -101,7 +102,7 @@ def test_against_differences(problem):
         found = problem(data)
         return jnp.append(found.x, found.value), found.info["polished"]
 
-    both = jax.jit(lambda data, direction: jax.jvp(solve, (data,), (direction,), has_aux=True))
+    both = staged(lambda data, direction: jax.jvp(solve, (data,), (direction,), has_aux=True))
     data, direction = RESPONSE[:6] + np.sin(np.arange(6)), np.cos(np.arange(6))
     _, slope, polished = both(data, direction)
     ahead, behind = (both(data + h * direction, direction)[0] for h in (1e-5, -1e-5))
@@ -117,7 +118,7 @@ def test_a_sparse_group_lasso_lands_on_the_tips_of_its_norms():
 
         return minimize(loss, jnp.ones_like(target)).x
 
-    both = jax.jit(lambda target: jax.jvp(lambda weight: solve(target, weight), (1.2,), (1.0,)))
+    both = staged(lambda target: jax.jvp(lambda weight: solve(target, weight), (1.2,), (1.0,)))
     for seed in range(10):
         target = np.random.default_rng(seed).normal(size=(4, 3))
         soft = target - np.clip(target, -0.25, 0.25)
@@ -132,7 +133,7 @@ def test_a_squared_norm_has_no_tip():
     def solve(a):
         return minimize(lambda x: jnp.linalg.norm(x - a) ** 2, np.zeros(2)).x
 
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(solve))(np.ones(2)), np.eye(2), atol=1e-12)
+    np.testing.assert_allclose(staged(jax.jacfwd(solve))(np.ones(2)), np.eye(2), atol=1e-12)
 
 
 def test_a_facility_on_a_customer_follows_it():
@@ -143,7 +144,7 @@ def test_a_facility_on_a_customer_follows_it():
 
         return minimize(cost, np.array([5.0, 5.0])).x
 
-    customers, follow = np.array([[1.0, 2], [4, 2], [1, 7]]), jax.jit(jax.jacrev(place))
+    customers, follow = np.array([[1.0, 2], [4, 2], [1, 7]]), staged(jax.jacrev(place))
     np.testing.assert_allclose(follow(customers, 1.5)[:, 0], np.eye(2), atol=1e-10)
     assert np.abs(follow(customers, 1.4)[:, 1]).max() > 1e-3  # the others pull with sqrt(2)
 
@@ -160,7 +161,7 @@ def projection(target, radius, method):
 
 @pytest.mark.parametrize("method", [nsjax.Bundle(), nsjax.QuasiNewton()], ids=["kept", "penalty"])
 def test_projection_on_the_kinks_of_an_l1_ball(method):
-    @jax.jit
+    @staged
     def solve(target, radius):
         return jax.jvp(lambda r: projection(target, r, method), (radius,), (1.0,), has_aux=True)
 
@@ -181,7 +182,7 @@ def test_a_minimiser_that_is_not_unique_has_no_derivative():
         found = minimize(lambda x: jnp.abs(x) + jnp.abs(x - a), start)
         return found.x, found.value
 
-    slopes = jax.jit(jax.jacfwd(solve))
+    slopes = staged(jax.jacfwd(solve))
     for start in (0.4, 0.0, 1.0, -3.0):  # inside the flat edge, and at its ends
         x, value = slopes(1.0, start)
         assert np.isnan(x) and value == pytest.approx(1)

@@ -13,6 +13,7 @@ from sklearn.isotonic import isotonic_regression
 import nsjax
 from nsjax import Status
 from nsjax.proximal.prox import zero
+from nsjax.runtime.staging import staged
 
 WEIGHTS = np.array([2.0, 1.5, 1.5, 0.5, 0.25, 0])
 SHIFT = np.array([0.3, -1, 0, 2, 0.5, 0.5])
@@ -179,7 +180,7 @@ def test_derivatives_match_differences(name):
     point, z = DIFFERENTIATED[name]
     z = np.array(z, float)
     shifted = [np.subtract(point(z + h), point(z - h)) / 2e-6 for h in 1e-6 * np.eye(len(z))]
-    np.testing.assert_allclose(jax.jit(jax.jacrev(point))(z), np.transpose(shifted), atol=1e-7)
+    np.testing.assert_allclose(staged(jax.jacrev(point))(z), np.transpose(shifted), atol=1e-7)
 
 
 def test_a_ball_from_far_away():

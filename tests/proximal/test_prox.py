@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import nsjax
 from nsjax import Status
 from nsjax.calculus.program import trace_objective
+from nsjax.runtime.staging import staged
 from nsjax.structure.blocks import partition_of
 
 RNG = np.random.default_rng(0)
@@ -169,7 +170,7 @@ def test_derivatives_match_differences(fun):
 
     z = np.array([3.1, 2.9, 0.4, -0.2, -4, 2.2, 0.9, 1.1])
     shifted = [np.subtract(point(z + h), point(z - h)) / 2e-6 for h in 1e-6 * np.eye(8)]
-    np.testing.assert_allclose(jax.jit(jax.jacrev(point))(z), np.transpose(shifted), atol=1e-7)
+    np.testing.assert_allclose(staged(jax.jacrev(point))(z), np.transpose(shifted), atol=1e-7)
 
 
 def test_the_envelope_of_abs_is_one_sided():
