@@ -35,6 +35,10 @@ _SWEEPS = 4
 # No factorisation is worked out that has more entries, or takes minutes.
 _MOST_ENTRIES, _MOST_WORK = 50_000_000, 1e12
 
+# The scaled rows of a cone grow without limit, and a variable with no curvature may be eliminated
+# before them. Its pivot is at least this share of their squares, so that theirs keep three digits.
+_CONE_PIVOT = 1e-12
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EntryPlaces:
@@ -180,7 +184,11 @@ class SparseOrdering(Ordering):
     def eliminate(
         self, system: System, assembled: Array, shift: Array, damping: Array
     ) -> tuple[_Parts, Array]:
-        parts = _Parts(self._diagonal(system, shift, system.floor), assembled, damping)
+        raised = shift
+        if count := sum(rows for _, rows in self.cones):
+            in_cones = jnp.pad(jnp.ones(count, shift.dtype), (len(system.stiffness) - count, 0))
+            raised = shift + _CONE_PIVOT * jax.tree.map(jnp.square, system.jacobian).pull(in_cones)
+        parts = _Parts(self._diagonal(system, raised, system.floor), assembled, damping)
         return parts, bridge.call(self.matrix.factorise, self._factorise_in_jax, shift, *parts) > 0
 
     def solve(

@@ -228,13 +228,15 @@ def _running(body: Any) -> str | None:
     loop = equations_of(body)[-1]
     if loop.primitive.name != "scan" or len(loop.invars) != 3:
         return None
-    vector, counter, last = (Node("variable", v.aval, varies=True) for v in loop.invars)
-    result = Builder(vector.aval).run(loop.params["jaxpr"], [vector, counter, last])[1]
+    inputs = [Node("variable", aval, varies=True) for aval in loop.params["jaxpr"].in_avals]
+    is_indexed = bool(inputs[0].shape)  # newer JAX scans over the entries instead
+    source, last = (inputs[0], inputs[2]) if is_indexed else (inputs[2], inputs[1])
+    result = Builder(source.aval).run(loop.params["jaxpr"], inputs)[1]
     if result.name != "select_n" or (step := result.inputs[1]).name not in ("max", "min"):
         return None
     others = [ancestors([x], lambda n: n.inputs[:1]) for x in step.inputs if x is not last]
-    names = [[node.name for node in path] for path in others]
-    return "cum" + step.name if names == [["variable", "dynamic_slice", "squeeze"]] else None
+    steps = [[node.name for node in path if node is not source] for path in others]
+    return "cum" + step.name if steps == [["dynamic_slice", "squeeze"] * is_indexed] else None
 
 
 def graph_of(programs: Sequence[Program], like: Shaped) -> tuple[Node, list[list[Node]]]:

@@ -148,3 +148,16 @@ def test_few_products_recover_a_matrix_with_dense_rows_and_columns(seed):
         found += [(rows == k) @ given_matrix for k in range(rows.max(initial=-1) + 1)]
         assert len(found) < 30
         np.testing.assert_array_equal(np.append(found, 0)[sources], given_matrix[places])
+
+
+def test_many_small_cones_keep_their_accuracy():
+    image = np.add.outer(np.arange(24) > 9, np.arange(24) > 13) / 2
+    image = image + 0.1 * np.random.default_rng(0).normal(size=image.shape)
+
+    def denoising(u):
+        slopes = jnp.hypot(jnp.diff(u, axis=0)[:, 1:], jnp.diff(u)[1:])
+        return jnp.sum((u - image) ** 2) / 2 + 0.3 * slopes.sum()
+
+    assert nsjax.explain(denoising, image).factorisation.startswith("sparse")
+    found = nsjax.minimize(denoising, image, method=nsjax.InteriorPoint())
+    assert found.success and found.num_steps < 30
