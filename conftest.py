@@ -69,3 +69,8 @@ def _release_executables():
         with open("/proc/self/maps") as maps:
             if sum(1 for _ in maps) > 25_000:
                 jax.clear_caches()
+
+
+def pytest_sessionfinish():
+    """pytest collects garbage several times as it exits, which takes long with so many traces."""
+    gc.freeze()

@@ -218,8 +218,12 @@ def test_no_tracer_leaks():
     def solve(weight):
         return nsjax.minimize(lambda x: abs(x - weight), 1.0, method=nsjax.QuasiNewton())
 
-    with jax.checking_leaks():
-        assert jax.eval_shape(jax.grad(lambda weight: solve(weight).x), 0.5).shape == ()
+    gc.freeze()  # the check collects garbage over and over, and other tests leave a large heap
+    try:
+        with jax.checking_leaks():
+            assert jax.eval_shape(jax.grad(lambda weight: solve(weight).x), 0.5).shape == ()
+    finally:
+        gc.unfreeze()
 
 
 @pytest.mark.parametrize(("chosen", "expected"), [(None, "HIGHEST"), ("bfloat16", "DEFAULT")])
