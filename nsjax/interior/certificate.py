@@ -27,9 +27,7 @@ def conflict_of(problem: Scaled, solution: Solution) -> dict[str, Array]:
     weights = {kind: jnp.abs(y) * sizes[kind] for kind, y in multipliers.items()}
     largest = jnp.max(jnp.concatenate(list(weights.values())))
     marks = {kind: w > problem.eps**_NEGLIGIBLE_POWER * largest for kind, w in weights.items()}
-    is_plain = (
-        problem.plan.is_conic and rows.total == rows.scalars and not rows.epigraphs + rows.cuts
-    )
+    is_plain = problem.plan.is_conic and problem.plan.ordering.size == problem.plan.size
     if is_plain and rows.bounds and rows.constraints + rows.equalities:
         kept = {k: jnp.where(weights[k] > _LARGE * largest, y, 0) for k, y in multipliers.items()}
         holds, fewer = _with_bounds(problem, solution.x, kept)

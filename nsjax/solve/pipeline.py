@@ -288,6 +288,7 @@ def _is_better(second: Solution, first: Solution) -> Array:
     claims = second.success | (second.status == Status.UNBOUNDED)
     margin = jnp.where(claims, near * (1 + jnp.abs(first.value)), 0)
     is_lower = (second.value <= first.value + margin) | ~jnp.isfinite(first.value)
+    is_lower |= second.status == Status.UNBOUNDED  # which a lower first value only confirms
     if "violation" not in first.info:
         return is_lower
     before, after = first.info["violation"], second.info["violation"]

@@ -106,3 +106,8 @@ def test_the_default_makes_no_wrong_claim_on_a_shifted_column(family, float32):
             bounds=(data.lower, data.upper),
         )
         assert polyhedra.verdict(case, found.status, found.x, "float32") not in polyhedra.WRONG
+
+
+def test_a_ray_is_reported_though_the_interior_point_has_run_further_along_it():
+    case = polyhedra.draw("free", 752)
+    assert minimize(polyhedra.objective, case.x0, (case.data,)).status == Status.UNBOUNDED

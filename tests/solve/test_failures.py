@@ -203,3 +203,11 @@ def test_a_generous_limit_changes_nothing_and_keeps_the_derivative():
 def test_a_bad_time_limit_is_named(limit):
     with pytest.raises(ValueError, match="time_limit must be a number"):
         nsjax.minimize(abs, 1.0, time_limit=limit)
+
+
+def test_a_conflict_beside_a_kink_with_a_variable_of_its_own():
+    def cost(w):
+        return jax.lax.top_k(w, 2)[0].sum()
+
+    found = nsjax.minimize(cost, np.zeros(3), equalities=lambda w: w.sum() - 1, bounds=(0, 0.2))
+    assert marked(found) == {"equalities": [0], "lower": [], "upper": [0, 1, 2]}
