@@ -36,7 +36,7 @@ def descent(count: int) -> None:
     def valley(x):  # Nesterov's Chebyshev-Rosenbrock function, which keeps every method busy
         return (x[0] - 1) ** 2 / 4 + jnp.sum((x[1:] - 2 * x[:-1] ** 2 + 1) ** 2)
 
-    start = np.r_[-1.0, np.ones(13)]
+    start = np.cos(np.arccos(-0.9) * 2.0 ** np.arange(14))  # on the floor of the valley
     found = nsjax.minimize(valley, start, method=nsjax.QuasiNewton(), tol=1e-14, max_steps=count)
     assert found.num_steps == count
 
@@ -63,10 +63,12 @@ def seconds(task: str, count: int, policy: Policy) -> float:
     return float(subprocess.check_output(command, env=environment))
 
 
-def main() -> None:
+def main(names: list[str]) -> None:
     tasks = [("solves", n) for n in (1, 10, 100, 10_000)]
     print(f"{'seconds':16} default  interpreted  compiled  default over the better")
     for task, count in (*tasks, ("descent", 20_000), ("folds", 5), ("readme", 1)):
+        if names and task not in names:
+            continue
         own, never, always = (
             seconds(task, count, policy)
             for policy in (Policy.WHEN_IT_PAYS, Policy.NEVER, Policy.ALWAYS)
@@ -78,11 +80,13 @@ def main() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--run", nargs=3, help=argparse.SUPPRESS)
-    if run := parser.parse_args().run:
+    parser.add_argument("names", nargs="*", help="any of solves, descent, folds and readme")
+    options = parser.parse_args()
+    if run := options.run:
         jax.config.update("jax_enable_x64", True)
         begun = time.perf_counter()
         with compiling(Policy[run[2]]):
             globals()[run[0]](int(run[1]))
         print(time.perf_counter() - begun)
     else:
-        main()
+        main(options.names)
