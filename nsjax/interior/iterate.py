@@ -121,11 +121,14 @@ class Trail(NamedTuple):
     def followed(self, compliance: Array, mu: Array) -> tuple["Trail", Array]:
         """The trail with a new iterate, and Tapia's indicator of the active rows there.
 
-        The compliance of an active row falls with mu, and that of the others rises.
+        The compliance of an active row falls with mu, and that of the others rises. Beyond
+        half the digits its size decides, since it only wavers once mu has stopped falling.
         """
         is_far = _TRAIL_RATIO * mu < self.mu
         trail = tree_where(is_far, Trail(self.newer, compliance, mu), self)
-        return trail, jnp.where(compliance < trail.older, compliance + jnp.finfo(mu.dtype).tiny, -1)
+        decisive = jnp.finfo(mu.dtype).eps ** 0.5
+        is_active = compliance < jnp.clip(trail.older, decisive, 1 / decisive)
+        return trail, jnp.where(is_active, compliance + jnp.finfo(mu.dtype).tiny, -1)
 
 
 def first_trail(problem: Scaled) -> Trail:

@@ -189,3 +189,11 @@ def test_a_fallback_is_traced_only_for_a_weight_of_unknown_sign():
     found = staged(solve)(np.array([1.0, -2.0]), -0.5)
     assert found.success
     np.testing.assert_allclose(found.x, [1.5, -2.5])
+
+
+@pytest.mark.parametrize("margin", [1e-4, 2e-4, 3.5e-4, 5e-4])
+def test_a_holding_just_above_zero_leaves_the_other_derivatives_right(margin):
+    returns = np.array([2.001, 1.378, 0.094, 1.071, -0.5 - margin, -0.958])
+    x, slopes = jax.jvp(lambda m: portfolio(m, METHOD).x, (returns,), (np.ones(6),))
+    roots = np.sqrt(np.abs(x))
+    np.testing.assert_allclose(slopes, roots / (roots + 0.75), atol=1e-3)
