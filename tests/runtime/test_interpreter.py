@@ -175,3 +175,11 @@ def test_eager_derivatives_compose():
     assert jax.jit(push)(x) == push(x) == -21
     pull = jax.linear_transpose(push, x)
     assert jax.linear_transpose(lambda c: pull(c)[0], 1.0)(x)[0] == -21
+
+
+def test_a_program_on_very_large_arrays_is_compiled_from_the_start(compilations):
+    def smoothed(x):
+        return lax.fori_loop(0, 2, lambda _, x: jnp.tanh(jnp.sin(x) * x + x), x)[0]
+
+    assert float(staged(smoothed)(np.zeros(200_000))) == 0 and not compilations
+    assert float(staged(smoothed)(np.zeros(4_000_000))) == 0 and len(compilations) == 1

@@ -21,6 +21,8 @@ TRANSFER = 25.0
 # Lowering and compiling: any program, and each equation on scalars, on arrays, or for a routine.
 _COMPILER_START = 30_000.0
 _COMPILED_SCALAR, _COMPILED_ARRAY, _COMPILED_ROUTINE = 500.0, 2500.0, 50_000.0
+# A solve takes about this many turns. Their waste is predicted if an input has so many entries.
+_TURNS, _LARGE_INPUT = 15, 100_000
 # These give views, so that their size costs nothing.
 _VIEWS = frozenset(
     {"broadcast_in_dim", "dynamic_slice", "reshape", "rev", "slice", "split", "squeeze"}
@@ -53,6 +55,22 @@ def waste_of(eqn: Any) -> float:
     if eqn.primitive.name in _VIEWS or eqn.primitive.name == "dot_general":
         return _CALL
     return _CALL + _ENTRY * entries if entries > 1 else _SCALAR_CALL
+
+
+def is_too_large(jaxpr: Any) -> bool:
+    """Whether the usual turns of its loops would waste more than compiling all of it costs.
+
+    XLA also needs less memory for such a program, as it fuses away most of the large arrays.
+    """
+    has_large_input = any(getattr(aval, "size", 0) > _LARGE_INPUT for aval in jaxpr.in_avals)
+    return has_large_input and _TURNS * _waste_of_one_turn(jaxpr) > compile_cost(jaxpr)
+
+
+def _waste_of_one_turn(jaxpr: Any) -> float:
+    return sum(
+        sum(map(_waste_of_one_turn, jaxprs_in_params(eqn.params))) or waste_of(eqn)
+        for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns
+    )
 
 
 def dispatch_cost(eqn: Any) -> float:

@@ -17,7 +17,8 @@ class Interpreted:
     def __init__(self, traced: Any) -> None:
         self._jaxpr = (traced.lojax if traced.jaxpr.jaxpr.is_high else traced).jaxpr
         self._structure = jax.tree.structure(traced.out_info)
-        self._evaluate, self._waste = Evaluator(self._jaxpr), 0.0
+        self._evaluate = Evaluator(self._jaxpr)
+        self._waste = math.inf if costs.is_too_large(self._jaxpr) else 0.0
 
     @property
     def is_worth_compiling(self) -> bool:
