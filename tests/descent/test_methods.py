@@ -10,7 +10,6 @@ from scipy.optimize import linprog
 
 import nsjax
 from nsjax import Bundle, QuasiNewton, SmearedGradient, Status, problems
-from nsjax.runtime.staging import Policy, compiling
 
 PLANAR = [p for p in problems.SMALL if len(p.x0) == 2] + [
     problems.Problem(
@@ -49,12 +48,6 @@ def name(value):
 
 @pytest.mark.parametrize("method", DEFAULTS, ids=lambda method: type(method).__name__)
 class TestPlanar:
-    @pytest.fixture(autouse=True)
-    def _compiled(self):
-        """Hundreds of solves share each method's one executable."""
-        with compiling(Policy.ALWAYS):
-            yield
-
     @pytest.mark.parametrize("problem", PLANAR, ids=name)
     def test_reaches_the_minimum(self, method, problem):
         solution = solve_planar(method, PLANAR.index(problem), problem.x0)
@@ -195,3 +188,12 @@ def test_smeared_gradient_as_printed():
     method = SmearedGradient(search="grid", reset_radius=True)
     solution = nsjax.minimize(problem.fun, problem.x0, method=method, polish=False)
     assert solution.success and solution.value < published
+
+
+@pytest.mark.xfail(strict=True, reason="Bundle claims success 9e-4 above this minimum")
+def test_bundle_reaches_the_minimum_of_a_tiny_objective_far_from_the_origin():
+    index = [p.name for p in PLANAR].index("CB2")
+    start, angle = (1.6500153846118426, 0.729183440045543), 3.6905656301019407
+    shift, scale = (42.26056802181115, -49.441150258721734), 1e-8
+    solution = solve_planar(Bundle(), index, start, angle, shift, scale)
+    assert PLANAR[index].gap(solution.value / scale) < 1e-6
