@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
@@ -48,6 +48,12 @@ def name(value):
 
 @pytest.mark.parametrize("method", DEFAULTS, ids=lambda method: type(method).__name__)
 class TestPlanar:
+    @pytest.fixture(autouse=True)
+    def _known_fault(self, request):
+        if request.node.name == "test_is_indifferent_to_position_and_scale[Bundle]":
+            reason = "Bundle claims success 9e-4 above the minimum of the explicit example"
+            request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+
     @pytest.mark.parametrize("problem", PLANAR, ids=name)
     def test_reaches_the_minimum(self, method, problem):
         solution = solve_planar(method, PLANAR.index(problem), problem.x0)
@@ -63,6 +69,13 @@ class TestPlanar:
         shift=st.tuples(st.floats(-50, 50), st.floats(-50, 50)),
         start=st.tuples(st.floats(-3, 3), st.floats(-3, 3)),
         exponent=st.integers(-12, 6),
+    )
+    @example(
+        problem=next(p for p in PLANAR if p.name == "CB2"),
+        angle=3.6905656301019407,
+        shift=(42.26056802181115, -49.441150258721734),
+        start=(1.6500153846118426, 0.729183440045543),
+        exponent=-8,
     )
     def test_is_indifferent_to_position_and_scale(
         self, method, problem, angle, shift, start, exponent
@@ -188,12 +201,3 @@ def test_smeared_gradient_as_printed():
     method = SmearedGradient(search="grid", reset_radius=True)
     solution = nsjax.minimize(problem.fun, problem.x0, method=method, polish=False)
     assert solution.success and solution.value < published
-
-
-@pytest.mark.xfail(strict=True, reason="Bundle claims success 9e-4 above this minimum")
-def test_bundle_reaches_the_minimum_of_a_tiny_objective_far_from_the_origin():
-    index = [p.name for p in PLANAR].index("CB2")
-    start, angle = (1.6500153846118426, 0.729183440045543), 3.6905656301019407
-    shift, scale = (42.26056802181115, -49.441150258721734), 1e-8
-    solution = solve_planar(Bundle(), index, start, angle, shift, scale)
-    assert PLANAR[index].gap(solution.value / scale) < 1e-6
