@@ -11,11 +11,11 @@ import ast
 import importlib
 import importlib.util
 import json
+import math
 import pathlib
 import random
 import statistics
 import sys
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -27,6 +27,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import optimize
 
 import nsjax
+from benchmarks.timing import measure
 
 FAMILIES = ("_bounded_minimisation", "_constrained_minimisation", "_quadratic_problems")
 LARGEST = 100
@@ -229,15 +230,11 @@ def examine(problem: Problem, calls: Derivatives, x: np.ndarray) -> dict[str, An
     return {"value": value, "violation": violation, "residual": residual, "unique": bool(unique)}
 
 
-def run(problem: Problem, solver: str, calls: Derivatives) -> dict[str, Any]:
-    """Solve twice. The times are the processor's, for the first call and for the second."""
-    times = []
-    for _ in range(2):
-        start = time.process_time()
-        found = SOLVERS[solver](problem, calls)
-        times.append(time.process_time() - start)
-    found = {key: np.asarray(value).tolist() for key, value in found.items()}
-    record = {"name": problem.name, "solver": solver, "first": times[0], "warm": times[1]}
+def run(problem: Problem, solver: str, calls: Derivatives, is_quick: bool) -> dict[str, Any]:
+    longest = 0 if is_quick and solver not in ("ipopt", "slsqp") else math.inf
+    timing = measure(lambda: SOLVERS[solver](problem, calls), repeats=1, longest=longest)
+    found = {key: np.asarray(value).tolist() for key, value in timing.result.items()}
+    record = {"name": problem.name, "solver": solver, "first": timing.first, "warm": timing.warm}
     record |= found | examine(problem, calls, np.array(found["x"]))
     if solver == "nsjax" and record["status"] == "SUCCESS" and record["unique"] and calls.count:
         record["slope_error"] = slope_error(problem, calls, record)
@@ -299,6 +296,7 @@ def main() -> None:
     parser.add_argument(
         "--log", type=pathlib.Path, help="keep the runs here, and skip those it has"
     )
+    parser.add_argument("--quick", action="store_true", help="make only nsjax's first call")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
@@ -317,7 +315,7 @@ def main() -> None:
         if problem and len(taken) % 20 == 0:  # Linux limits how many executables can be mapped
             jax.clear_caches()
         for solver in missing if problem and calls else ():
-            records.append(r := run(problem, solver, calls))
+            records.append(r := run(problem, solver, calls, options.quick))
             print(
                 f"{name:10} {solver:9} {r['status']:10} {r['value']:.8g} in {r['steps']} steps",
                 flush=True,

@@ -157,7 +157,9 @@ def after_search(problem: Problem, state: DescentState, search: Search) -> Recor
     record, point = state.record, search.left
     arrived = point.feasible & ~state.point.feasible  # the objective takes over from the constraint
     variation = jnp.where(arrived, 0, record.variation)
-    comparable = search.trial.feasible == point.feasible
+    # Far up a wall, as of `exp`, the gradient would inflate the scale and so loosen the test.
+    overshot = (search.trial.value - point.value > jnp.sum(variation)) & jnp.any(variation > 0)
+    comparable = (search.trial.feasible == point.feasible) & ~overshot
     variation = jnp.where(comparable, stopping.observe(variation, search.trial), variation)
     lower = arrived | (search.lowest_value < record.value)
     resolution = stopping.resolution(problem, point, variation)

@@ -48,12 +48,6 @@ def name(value):
 
 @pytest.mark.parametrize("method", DEFAULTS, ids=lambda method: type(method).__name__)
 class TestPlanar:
-    @pytest.fixture(autouse=True)
-    def _known_fault(self, request):
-        if request.node.name == "test_is_indifferent_to_position_and_scale[Bundle]":
-            reason = "Bundle claims success 9e-4 above the minimum of the explicit example"
-            request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
-
     @pytest.mark.parametrize("problem", PLANAR, ids=name)
     def test_reaches_the_minimum(self, method, problem):
         solution = solve_planar(method, PLANAR.index(problem), problem.x0)
