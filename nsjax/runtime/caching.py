@@ -7,7 +7,7 @@ import itertools
 import sys
 import types
 import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -19,14 +19,14 @@ _OPERANDS = (jax.Array, np.ndarray, np.floating, float)
 _VALUES = (int, float, complex, str, bytes, type(None), enum.Enum, np.generic, np.dtype, range)
 _NUMBERS = (int, float, np.number)
 _JITTED = type(jax.jit(abs))
-_FUNCTIONS = (
+_KNOWN_BY_IDENTITY = (
     *(types.FunctionType, _JITTED, jax.custom_jvp, jax.custom_vjp, jax.numpy.ufunc),
-    *(type, types.ModuleType),
+    *(type, types.ModuleType, jax.Array),
 )
 # The bytes of a NumPy array inside a static leaf that are cheaper to compare than to trace again.
 _LARGEST_IN_KEY = 2**16
 
-_operand_types: dict[type, bool] = {}
+_WHOLE: Sequence[str] = []
 
 
 class Interned:
@@ -49,38 +49,46 @@ class Call:
 
     def __init__(self, arguments: Any) -> None:
         self._structure: Any
-        self._leaves, self._structure = jax.tree.flatten(arguments)
+        self._leaves, self._structure = jax.tree_util.tree_flatten(arguments)
         self.operands: list[Any] = []
         self.functions: list[Any] = []
         self._static: dict[int, Any] = {}
         for place, leaf in enumerate(self._leaves):
-            if _is_operand(leaf):
+            if _is_operand(type(leaf)):
                 self.operands.append(leaf)
             else:
                 self._static[place] = leaf
         self.key: Hashable | None
         try:
-            named = [(place, self._name(leaf)) for place, leaf in self._static.items()]
-            self.key = (self._structure, *named)
+            self.key = (self._structure, *self._static, self._names(self._static.values()))
         except _MutableError:
             self.key = None
 
+    def _names(self, leaves: Iterable[Any]) -> Hashable:
+        """This runs at every call, so all that depends on a leaf's type is looked up at once."""
+        names: list[Hashable] = []
+        for leaf in leaves:
+            fields = _fields_of(kind := type(leaf))
+            if fields is _WHOLE:
+                names += kind, leaf  # the type keeps 1 and True apart
+            elif fields is None:
+                names.append(self._name(leaf))
+            else:
+                names += kind, self._names([getattr(leaf, name) for name in fields])
+        return tuple(names)
+
     def _name(self, leaf: Any) -> Hashable:
         kind: Any = type(leaf)
-        if isinstance(leaf, (Interned, _VALUES)):
-            return kind, leaf  # the type keeps 1 and True apart
-        if (names := _frozen_fields(kind)) is not None:
-            return kind, *[self._name(getattr(leaf, name)) for name in names]
-        if isinstance(leaf, (*_FUNCTIONS, jax.Array)) or _is_builtin_function(leaf):
+        if isinstance(leaf, _KNOWN_BY_IDENTITY) or _is_builtin_function(leaf):
             self.functions.append(leaf)
             return id(leaf)
         if kind in (tuple, list):
-            return kind, *map(self._name, leaf)
+            return kind, self._names(leaf)
         if kind is np.ndarray and leaf.nbytes <= _LARGEST_IN_KEY and leaf.dtype != object:
             return leaf.dtype, leaf.shape, leaf.tobytes()
         if kind is functools.partial:
             self.functions.append(leaf)
-            return id(leaf), self._name((leaf.func, leaf.args, tuple(leaf.keywords.items())))
+            return id(leaf), self._names((leaf.func, leaf.args, tuple(leaf.keywords.items())))
         raise _MutableError
 
     def assembler(self) -> Callable[[Sequence[Any]], Any]:
@@ -99,12 +107,9 @@ class Call:
         return assemble
 
 
-def _is_operand(leaf: Any) -> bool:
-    """`isinstance` is slow for `jax.Array`, so its answer is kept for each type."""
-    answer = _operand_types.get(kind := type(leaf))
-    if answer is None:
-        answer = _operand_types[kind] = isinstance(leaf, (*_OPERANDS, jax.core.Tracer))
-    return answer
+@functools.lru_cache(maxsize=256)
+def _is_operand(kind: Any) -> bool:
+    return issubclass(kind, (*_OPERANDS, jax.core.Tracer))
 
 
 def _is_builtin_function(leaf: Any) -> bool:
@@ -114,7 +119,10 @@ def _is_builtin_function(leaf: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def _frozen_fields(kind: Any) -> tuple[str, ...] | None:
+def _fields_of(kind: Any) -> Sequence[str] | None:
+    """`_WHOLE` for a value, the fields of a frozen dataclass, and otherwise None."""
+    if issubclass(kind, (Interned, *_VALUES)):
+        return _WHOLE
     if not (dataclasses.is_dataclass(kind) and kind.__dataclass_params__.frozen):  # type: ignore[union-attr]
         return None
     return tuple(field.name for field in dataclasses.fields(kind))
