@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from nsjax.runtime.routines import for_interpreter
+from nsjax.runtime.interpreter.table import rule
 
 _call_p = Primitive("nsjax_host_call")
 
@@ -26,13 +26,9 @@ def call(
     `on_host` takes NumPy's arrays, and `portable` is the same function in JAX. A batch is taken one
     member at a time. There is no derivative.
     """
-    result = jax.ShapeDtypeStruct(like.shape, like.dtype)
-    if for_interpreter.value:
-        return jax.pure_callback(on_host, result, *operands, vmap_method="sequential")
+    result = jax.core.ShapedArray(like.shape, like.dtype)
     operands = tuple(map(jnp.asarray, operands))
-    return _from_words(
-        _call_p.bind(*operands, on_host=on_host, portable=portable, like=result), like
-    )
+    return _call_p.bind(*operands, on_host=on_host, portable=portable, like=result)
 
 
 # Results travel as 32-bit words, and so do the operands of `pure_callback`. JAX would round doubles
@@ -46,7 +42,7 @@ def _from_words(words: Array, like: Any) -> Array:
     return lax.bitcast_convert_type(words.reshape(*like.shape, *pairs), like.dtype)
 
 
-def _words(*operands: Any, like: Any, **_: Any) -> Any:
+def _words(like: Any) -> Any:
     return jax.core.ShapedArray((like.size * like.dtype.itemsize // 4,), jnp.uint32)
 
 
@@ -63,12 +59,12 @@ def _by_pure_callback(*operands: Array, on_host: Any, like: Any, **_: Any) -> Ar
             on_host, *(w.view(dtype).reshape(shape) for w, (dtype, shape) in pairs)
         )
 
-    return jax.pure_callback(unpacked, _words(like=like), *map(_as_words, operands))
+    return _from_words(jax.pure_callback(unpacked, _words(like), *map(_as_words, operands)), like)
 
 
 def _exported(*operands: Array, portable: Any, **_: Any) -> Array:
     with jax.numpy_rank_promotion("allow"):
-        return _as_words(portable(*operands))
+        return portable(*operands)
 
 
 def _lower(context: Any, *operands: Any, **params: Any) -> Sequence[Any]:
@@ -81,11 +77,16 @@ def _lower(context: Any, *operands: Any, **params: Any) -> Sequence[Any]:
         )
 
     # `pure_callback` would copy each operand to a JAX array, which costs more than a small solve.
+    # With one core it would also wait for ever for the thread that copies a large one.
     def callback(*arrays: np.ndarray) -> tuple[np.ndarray]:
         return (_returning_words(params["on_host"], *arrays),)
 
-    given = context, callback, None, list(operands), context.avals_in, context.avals_out
-    return mlir.emit_python_callback(*given, has_side_effect=False, returns_token=False)[0]
+    like = params["like"]
+    calling = context.replace(avals_out=[_words(like)])
+    given = calling, callback, None, list(operands), calling.avals_in, calling.avals_out
+    words = mlir.emit_python_callback(*given, has_side_effect=False, returns_token=False)[0]
+    unpack = mlir.lower_fun(lambda words: _from_words(words, like), multiple_results=False)
+    return unpack(context.replace(avals_in=calling.avals_out), *words)
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> tuple[Array, int]:
@@ -99,6 +100,7 @@ def _batch(operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> tup
 
 
 _call_p.def_impl(_by_pure_callback)
-_call_p.def_abstract_eval(_words)
+_call_p.def_abstract_eval(lambda *_, like, **__: like)
+rule(_call_p.name)(lambda eqn: eqn.params["on_host"])
 batching.primitive_batchers[_call_p] = _batch
 mlir.register_lowering(_call_p, _lower, cacheable=False)

@@ -15,7 +15,7 @@ from jax.experimental import sparse
 from nsjax.calculus.tangents.guards import scale
 from nsjax.calculus.tangents.survey import names_in
 from nsjax.core import linear
-from nsjax.linear import banded
+from nsjax.linear import banded, bridge
 from nsjax.runtime.interpreter import evaluator
 from nsjax.runtime.interpreter.table import RULES
 from nsjax.runtime.routines import for_interpreter
@@ -227,6 +227,7 @@ CASES = {
         lax.erf(x),
         jax.random.uniform(jax.random.fold_in(jax.random.key(0), i[0, 0]), (3,)),
         jax.pure_callback(lambda x: x.at[0].set(0), jax.ShapeDtypeStruct(x.shape, x.dtype), x),
+        bridge.call(np.negative, jnp.negative, x, x),
     ),
 }
 
