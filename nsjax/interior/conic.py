@@ -62,7 +62,10 @@ _OPTIMISING, _SEEKING, _RESUMED = range(3)
 
 
 class Position(NamedTuple):
-    """An iterate, the sum of the steps to it, and the smooth term, its gradient and the rows."""
+    """An iterate, the sum of the steps to it, and the smooth term, its gradient and the rows.
+
+    `is_sized` is that of `correctors.Centre`.
+    """
 
     z: Array
     offset: Array
@@ -70,6 +73,7 @@ class Position(NamedTuple):
     gradient: Array
     rows: Array
     pairs: Pairs
+    is_sized: Array
 
 
 class ConicState(NamedTuple):
@@ -112,7 +116,7 @@ def init(problem: Scaled, z: Array, status: Array) -> Iterate:
     """Start at z, with slacks and multipliers on the central path."""
     first, one = problem.first, problem.constant(1)
     pairs = _centred(problem, problem.blocks, first.rows)
-    point = Position(z, 0 * z, first.value, first.gradient, first.rows, pairs)
+    point = Position(z, 0 * z, first.value, first.gradient, first.rows, pairs, jnp.bool_(False))
     zero, trail = jnp.int32(0), first_trail(problem)
     state = ConicState(
         point, zero, jnp.bool_(False), z, 0 * z, trail, 0 * one, jnp.inf * one, one, zero
@@ -152,7 +156,7 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
         passed &= ~(undecided & can_gain & (tol < problem.eps**0.5))
 
     def advance(_: Any) -> tuple[Position, Array, Array, Array]:
-        centre = correctors.Centre(point.pairs, frames, mu, primal, dual)
+        centre = correctors.Centre(point.pairs, frames, mu, primal, dual, point.is_sized)
         return _newton_step(problem, blocks, state, local, centre, errors, passed)
 
     # A quadratic may curve downward, which only a factorisation at the iterate can show.
@@ -189,10 +193,10 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     )
 
     def restart(state: ConicState) -> ConicState:
-        at = tree_where(seek, Position(state.anchor, 0 * point.z, *first[:3], point.pairs), point)
+        at = tree_where(seek, Position(state.anchor, 0 * point.z, *first[:3], *point[-2:]), point)
         pairs = _centred(problem, problem.blocks.without_hinges(seek), at.rows)
         return state._replace(
-            point=at._replace(pairs=pairs),
+            point=at._replace(pairs=pairs, is_sized=jnp.bool_(False)),
             phase=jnp.where(seek, _SEEKING, _RESUMED).astype(jnp.int32),
             progress=problem.constant(jnp.inf),
             extent=problem.constant(1),
@@ -219,7 +223,7 @@ def _newton_step(
     passed: Array,
 ) -> tuple[Position, Array, Array, Array]:
     """The next point, a ray or zero, the shift that convexified the matrix, and success."""
-    point, (pairs, frames, mu, _, dual), eps = state.point, centre, problem.eps
+    point, (pairs, frames, mu, _, dual, _), eps = state.point, centre, problem.eps
     system = blocks.system(local.hessian, local.jacobian, frames, equality_floor(blocks, mu, eps))
     least = least_shift(mu, eps) / _at_least_one(point.offset)
     least = jnp.where(passed, curvature_tolerance(local, eps), least)
@@ -237,8 +241,8 @@ def _newton_step(
             system, factors, share * force, gaps, passes, _ACCURACY, allowed=allowed
         )
 
-    (step, moved, change), ahead, behind = correctors.direction(
-        blocks, centre, local, solve, shift == 0, problem.least_mu
+    (step, moved, change), ahead, behind, is_sized = correctors.direction(
+        blocks, centre, local, solve, shift == 0, passed & (shift == 0), problem.least_mu
     )
     first, offset = problem.first, point.offset + ahead * step
     bend, total = (
@@ -251,6 +255,7 @@ def _newton_step(
         first.gradient + total,
         point.rows + ahead * moved,
         advanced(pairs, change, ahead, behind),
+        is_sized,
     )
     ok = factors.ok & jnp.isfinite(inner(step, step) + ahead + behind)
     is_ray = ok & _is_ray(problem, blocks, local, step, moved, bend)

@@ -2,7 +2,8 @@
 
 With constraints the step is that of the homogeneous embedding (Xu, Hung and Ye, 1996), which copes
 with a solution of any size. The embedding is set up afresh at each iterate, with tau = 1 and
-kappa = mu. So it needs no state, and only one more direction: that in which tau grows.
+kappa = mu. So it needs only one more direction: that in which tau grows. Even that is left out
+after a long step in which tau hardly moved.
 """
 
 import functools
@@ -30,19 +31,25 @@ _MOST_CORRECTORS = 2
 _LONG = 0.6
 _REACH = 0.3
 _GAIN = 0.1
+# A step that changes tau by less than this has found the size of the solution.
+_SAME_SIZE = 0.1
 
 # The directions, in the order in which they are computed. Those of Gondzio follow.
 _EMBEDDING, _PREDICTOR, _CORRECTOR = range(3)
 
 
 class Centre(NamedTuple):
-    """An iterate's slacks and duals, their scaling and mean product, and both residuals."""
+    """An iterate's slacks and duals, their scaling and mean product, and both residuals.
+
+    It `is_sized` if the last step showed no need of the embedding.
+    """
 
     pairs: Pairs
     frames: Frames
     mu: Array
     primal: Array
     dual: Array
+    is_sized: Array
 
 
 class Change(NamedTuple):
@@ -90,13 +97,15 @@ def direction(
     local: Local,
     solve: Callable[[Array, Array, Array], tuple[Array, Array, Array]],
     is_convex: Array,
+    is_idle: Array,
     least_mu: Array | None = None,
-) -> tuple[Change, Array, Array]:
-    """The corrected direction, which aims no lower than `least_mu`, and its two step lengths.
+) -> tuple[Change, Array, Array, Array]:
+    """The corrected direction, its two step lengths, and the next `is_sized`.
 
-    `solve` takes whether to refine, the share of the dual residual to remove, and the gaps.
+    It aims no lower than `least_mu`, and is zero if `is_idle`. `solve` takes whether to refine, the
+    share of the dual residual to remove, and the gaps.
     """
-    pairs, frames, mu, primal, dual = centre
+    pairs, frames, mu, primal, dual, is_sized = centre
     gap = mu * blocks.degree
     # The multipliers of hinges are bounded, so hinges alone need no embedding.
     may_embed = blocks.rows.total > blocks.rows.hinges and least_mu is None
@@ -166,7 +175,8 @@ def direction(
     change = Change(dual, primal, pairs)
     blank = _Trial(change, mu, mu, mu), (change if may_embed else None, mu)
     blank = jax.tree.map(jnp.zeros_like, (*blank, tuple(pair.slack for pair in pairs), mu, mu))
-    stage = jnp.where(embeds, _EMBEDDING, _PREDICTOR).astype(jnp.int32)
-    start = _Pass(*blank, stage, jnp.bool_(False))  # type: ignore[call-arg]
+    stage = jnp.where(embeds & ~is_sized, _EMBEDDING, _PREDICTOR).astype(jnp.int32)
+    start = _Pass(*blank, stage, is_idle)  # type: ignore[call-arg]
     change, tau, ahead, behind = lax.while_loop(lambda last: ~last.done, improve, start).best
-    return change, ahead / (1 + ahead * tau), behind / (1 + behind * tau)
+    is_sized = (jnp.minimum(ahead, behind) > _LONG) & (-tau < _SAME_SIZE)
+    return change, ahead / (1 + ahead * tau), behind / (1 + behind * tau), is_sized
