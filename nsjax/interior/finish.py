@@ -31,6 +31,8 @@ PASSES = 12
 _ZERO = 16
 # A result has been reached by cancellation if it is this much smaller than the last.
 _CANCELLED = 1e-3
+# Active rows conflict if a Newton step leaves this share of the largest gap.
+_UNMET = 1e-2
 
 
 class Finish(NamedTuple):
@@ -116,7 +118,7 @@ def finish(
             estimating = plan.degrees.rows > 1 and is_warm & (last.rounds == 0)
             system, factors = factorise_face(problem, local, faces, estimating)
             wanted, passes = jnp.where(estimating, 0, -gaps), jnp.where(estimating, 1, PASSES)
-            step, change, _ = newton.solve(
+            step, change, closed = newton.solve(
                 system, factors, -residual, wanted, passes, eps**0.5, proximal=True
             )
             step = jnp.where(estimating, 0, step)
@@ -129,15 +131,14 @@ def finish(
                 | ~(moved <= reach)
                 | (passed & (moved > last.moved / 2))
             )
-            return _Round(
-                last.best,
-                following,
-                multipliers + change,
-                jnp.where(estimating, last.guess, jnp.where(crossed, eps**2, found.guess)),
-                moved,
-                last.rounds + 1,
-                lost,
+            guess = jnp.where(estimating, last.guess, jnp.where(crossed, eps**2, found.guess))
+            taken = _Round(
+                last.best, following, multipliers + change, guess, moved, last.rounds + 1, lost
             )
+            released = _released(problem, faces[0], change, gaps + closed, errors.noise)
+            kept = jnp.where((faces[0].frame.stiffness > 0) & ~released, eps**2, -1)
+            again = last._replace(multipliers=multipliers, guess=kept, rounds=taken.rounds)
+            return tree_where(jnp.any(released) & ~lost & ~jnp.asarray(estimating), again, taken)
 
         return when(
             ~done, solve, last._replace(best=tree_where(passed, found, last.best), stopped=done)
@@ -156,6 +157,20 @@ def finish(
     )
     last = lax.while_loop(lambda state: ~state.stopped, advance, first)
     return Finish(last.best, last.rounds)
+
+
+def _released(problem: Scaled, face: Face, change: Array, unmet: Array, noise: Array) -> Array:
+    """If the active scalar rows cannot all be zero, those to let go.
+
+    The multipliers then run off along a ray, past many limits that are not to blame. As in the
+    ratio test of the dual simplex method, only those that reach their limits first are released.
+    """
+    is_active, count = face.frame.stiffness > 0, len(face.gaps)
+    change, unmet, noise = change[:count], jnp.abs(unmet[:count]), noise[:count]
+    conflicts = is_active & (unmet > noise + _UNMET * jnp.max(jnp.abs(face.gaps), initial=0))
+    room = jnp.where(change > 0, problem.high, problem.low) - face.multipliers
+    shares = jnp.where(conflicts & (change != 0), room / change, jnp.inf)
+    return (shares < 1) & (shares**2 <= jnp.min(shares, initial=1))
 
 
 def _firm(guess: Array, local: Local) -> Array:

@@ -17,7 +17,8 @@ _ON_ROW = 1e-6
 
 def reach(problem: Scaled, z: Array) -> Array:
     """The longest step from a start that is warm. A start at zero is not tried at all."""
-    return (_SHARE_IF_CONIC if problem.plan.is_conic else _SHARE) * norm(problem.magnitude(z))
+    share = _SHARE_IF_CONIC if problem.plan.is_conic else _SHARE
+    return jnp.where(jnp.any(z[: problem.plan.size] != 0), share * norm(problem.magnitude(z)), 0)
 
 
 def origin(problem: Scaled, z: Array, blank: Candidate) -> Candidate:

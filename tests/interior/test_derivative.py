@@ -197,3 +197,22 @@ def test_a_holding_just_above_zero_leaves_the_other_derivatives_right(margin):
     x, slopes = jax.jvp(lambda m: portfolio(m, METHOD).x, (returns,), (np.ones(6),))
     roots = np.sqrt(np.abs(x))
     np.testing.assert_allclose(slopes, roots / (roots + 0.75), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "p",
+    [
+        [1.8108593, 0.6253366, 2.5495167, -0.80058694],
+        [1.707479, 0.76637125, 2.6219018, -0.60051835],
+    ],
+)
+def test_a_bound_that_nearly_meets_a_kink_is_released_in_float32(p):
+    """An input ends within 6e-3 of its bound, and the iteration takes both to be active."""
+
+    def total(p):
+        return control(p, METHOD).x @ jnp.cos(jnp.arange(10.0))
+
+    steps = 1e-6 * np.eye(4)
+    slopes = [(total(p + step) - total(p - step)) / 2e-6 for step in steps]
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(jax.grad(total)(jnp.array(p)), slopes, rtol=1e-3)
