@@ -33,6 +33,8 @@ _ZERO = 16
 _CANCELLED = 1e-3
 # Active rows conflict if a Newton step leaves this share of the largest gap.
 _UNMET = 1e-2
+# If no multiplier is within this many such steps of its limit, the cause is poor conditioning.
+_FARTHEST_LIMIT = 100
 
 
 class Finish(NamedTuple):
@@ -169,8 +171,9 @@ def _released(problem: Scaled, face: Face, change: Array, unmet: Array, noise: A
     change, unmet, noise = change[:count], jnp.abs(unmet[:count]), noise[:count]
     conflicts = is_active & (unmet > noise + _UNMET * jnp.max(jnp.abs(face.gaps), initial=0))
     room = jnp.where(change > 0, problem.high, problem.low) - face.multipliers
-    shares = jnp.where(conflicts & (change != 0), room / change, jnp.inf)
-    return (shares < 1) & (shares**2 <= jnp.min(shares, initial=1))
+    shares = jnp.where(is_active & (change != 0), room / change, jnp.inf)
+    first = jnp.min(shares, initial=_FARTHEST_LIMIT)
+    return jnp.any(conflicts) & (shares <= jnp.maximum(first, jnp.sqrt(first)))
 
 
 def _firm(guess: Array, local: Local) -> Array:
