@@ -59,8 +59,8 @@ class Blocks:
     @property
     def members(self) -> list[Any]:
         dtype = self.low.dtype
-        norms = [NormCones(count, length, dtype) for count, length in self.rows.norms]
-        matrices = [MatrixCones(count, order**2, dtype) for count, order in self.rows.matrices]
+        norms = [NormCones(*group, dtype) for group in self.rows.norms]
+        matrices = [MatrixCones(*group, dtype) for group in self.rows.groups[len(norms) :]]
         return [self.scalars, *norms, *matrices]
 
     @property

@@ -7,6 +7,7 @@ so all but the product, the scaling and the spectrum is shared. The methods are 
 
 import abc
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,9 @@ from chex import ArrayDType
 from jax import Array, lax
 
 from nsjax.core.linear import inner, norm
+from nsjax.core.symmetric import Packing, packing
 from nsjax.interior.scalar_rows import WEAK, Face, Frame, Pair
+from nsjax.linear.indexing import fetch
 
 
 class _Turn(NamedTuple):
@@ -256,31 +259,34 @@ def _boosted(axis: Array, factor: Array, values: Array) -> Array:
 
 
 class MatrixCones(Cones):
-    """Symmetric matrices with no negative eigenvalue, each stored whole."""
+    """Symmetric matrices with no negative eigenvalue, each packed into one triangle."""
 
     @property
-    def order(self) -> int:
-        return round(self.length**0.5)
+    def _packing(self) -> Packing:
+        return packing(math.isqrt(2 * self.length))
 
     @property
     def identity(self) -> Array:
-        return jnp.eye(self.order, dtype=self.dtype).reshape(1, -1)
+        return jnp.asarray(self._packing.is_diagonal[None], self.dtype)
 
     def _square(self, flat: Array) -> Array:
-        return flat.reshape(*flat.shape[:-1], self.order, self.order)
+        return self._packing.unpack(flat)
 
     def _flat(self, matrices: Array) -> Array:
-        return ((matrices + matrices.mT) / 2).reshape(*matrices.shape[:-2], self.length)
+        return self._packing.pack((matrices + matrices.mT) / 2)
 
     def _sides(self, values: Array) -> tuple[Array, Array]:
         """For each entry of a matrix, the value for its row and that for its column."""
-        return jnp.repeat(values, self.order, 1), jnp.tile(values, (1, self.order))
+        return fetch(values, self._packing.rows), fetch(values, self._packing.columns)
+
+    def _diagonal(self, flat: Array) -> Array:
+        return fetch(flat, self._packing.places.diagonal())
 
     def _product(self, a: Array, b: Array) -> Array:
         return self._flat(_times(self._square(a), self._square(b)))
 
     def _quotient(self, value: Array, centre: Array) -> Array:
-        return 2 * value / jnp.add(*self._sides(centre[:, :: self.order + 1]))
+        return 2 * value / jnp.add(*self._sides(self._diagonal(centre)))
 
     def _inverse(self, point: Array) -> Array:
         return self._flat(jnp.linalg.inv(self._square(point)))
@@ -292,7 +298,7 @@ class MatrixCones(Cones):
         return jnp.linalg.eigvalsh(self._square(point))[..., 0]
 
     def _relative(self, change: Array, centre: Array) -> Array:
-        return change * lax.rsqrt(jnp.multiply(*self._sides(centre[:, :: self.order + 1])))[None]
+        return change * lax.rsqrt(jnp.multiply(*self._sides(self._diagonal(centre))))[None]
 
     def _scaling(self, pair: Pair) -> _Turn:
         slack, dual = jnp.linalg.cholesky(self._square(jnp.stack(pair)))
@@ -315,7 +321,7 @@ class MatrixCones(Cones):
         turn = matrix[0].mT if back else matrix[0]
         highest = lax.Precision.HIGHEST
         half = jnp.einsum("...kij,klj->...kil", self._square(values), turn, precision=highest)
-        return self._flat(jnp.einsum("...kil,kmi->...klm", half, turn, precision=highest))
+        return self._packing.pack(jnp.einsum("...kil,kmi->...klm", half, turn, precision=highest))
 
 
 def _times(a: Array, b: Array) -> Array:

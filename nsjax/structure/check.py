@@ -19,6 +19,7 @@ from nsjax.calculus.program import Program
 from nsjax.calculus.tangents.survey import names_in
 from nsjax.core.inputs import is_traced
 from nsjax.core.layout import Shaped
+from nsjax.core.symmetric import packing
 from nsjax.runtime.interpreter.evaluator import Evaluator
 from nsjax.structure.leftovers import Leftover, Reason
 from nsjax.structure.lifted import Lifted, Summary, lifting, summarise
@@ -144,9 +145,8 @@ def _errors(
         yield "a norm", np.linalg.norm(cone[:, 1:], axis=1) - cone[:, 0], size + _largest(cone)
     for (count, order), cone in zip(kinds.matrices, cones, strict=True):
         if np.isfinite(cone).all():
-            matrices = cone.reshape(count, order, order).astype(float)
-            skew = np.abs(matrices - matrices.swapaxes(1, 2)).max((1, 2))
-            yield "a spectrum", skew - np.linalg.eigvalsh(matrices)[:, 0], size + _largest(cone)
+            matrices = packing(order).unpack(cone.reshape(count, -1).astype(float))
+            yield "a spectrum", -np.linalg.eigvalsh(matrices)[:, 0], size + _largest(cone)
 
 
 def _largest(values: np.ndarray) -> float:

@@ -22,6 +22,7 @@ from jax import Array
 from nsjax.calculus.program import Program, trace
 from nsjax.calculus.terms import vectorised
 from nsjax.core.layout import Shaped
+from nsjax.core.symmetric import packing
 from nsjax.runtime.placement import neutral_mesh
 from nsjax.runtime.staging import full_precision
 from nsjax.structure.curvature import Effect
@@ -61,7 +62,7 @@ class Rows(NamedTuple):
     @property
     def groups(self) -> list[tuple[int, int]]:
         """The number of cones of each kind, and the rows in each."""
-        return [*self.norms, *((count, order**2) for count, order in self.matrices)]
+        return [*self.norms, *((count, math.comb(n + 1, 2)) for count, n in self.matrices)]
 
     @property
     def total(self) -> int:
@@ -221,7 +222,7 @@ def _lift(model: Model, like: Shaped, cut: bool) -> Lifted:
         kinds.append(
             Rows._make([*counts, *(tuple(a.shape[:2] for a in c) for c in (norms, matrices))])
         )
-        cones = [-array for array in (*norms, *matrices)]
+        cones = [-array for array in (*norms, *(packing(m.shape[1]).pack(m) for m in matrices))]
         return jnp.asarray(smooth, dtype), flat([*itertools.chain(*scalars), *cones])
 
     extension = trace(extend, like)

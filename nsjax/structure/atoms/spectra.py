@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from nsjax.calculus import primitives
 from nsjax.core.matrix_functions import change_values, decompose
+from nsjax.core.symmetric import packing
 from nsjax.structure.atoms import ranks
 from nsjax.structure.atoms.ranks import Of, Ranks
 from nsjax.structure.atoms.smooth import is_guard
@@ -152,9 +153,7 @@ def _nuclear_norm(tape: Tape, matrices: Array) -> Array:
 
 def _symmetric_variable(tape: Tape, like: Array, order: int, value: Callable[[], Array]) -> Array:
     """Symmetric matrices, one for each in `like`, whose lower triangles are new variables."""
-    rows, columns = np.tril_indices(order)
-    places = np.zeros((order, order), np.int32)
-    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    rows, columns, places = packing(order)
     shape = (*like.shape[:-2], len(rows))
     triangles = tape.variable(shape, like.dtype, lambda: value()[..., rows, columns])
     return jnp.take(triangles, places, -1, mode="clip")
