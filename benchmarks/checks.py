@@ -1,4 +1,4 @@
-"""What the checks of the prox routes and the splitting methods add to a call."""
+"""What the checks of readings and of results add to a call."""
 
 import argparse
 import contextlib
@@ -12,9 +12,10 @@ import numpy as np
 
 import nsjax
 from benchmarks.timing import measure, timed
+from nsjax.interior import verdict
 from nsjax.proximal import checks
 from nsjax.splitting import methods
-from nsjax.structure import audit
+from nsjax.structure import audit, check
 
 RNG = np.random.default_rng(0)
 DESIGN, TARGET = RNG.normal(size=(200, 300)), RNG.normal(size=200)
@@ -23,6 +24,10 @@ DESIGN, TARGET = RNG.normal(size=(200, 300)), RNG.normal(size=200)
 def slope(x: Any) -> Any:
     penalty = np.linspace(20, 40, 300) @ jnp.sort(jnp.abs(x))
     return jnp.sum((DESIGN @ x - TARGET) ** 2) / 2 + penalty
+
+
+def lasso(x: Any) -> Any:
+    return jnp.sum((DESIGN @ x - TARGET) ** 2) / 2 + 10 * jnp.abs(x).sum()
 
 
 PROXES: dict[str, Callable[[Any], Any]] = {
@@ -41,6 +46,8 @@ CHECKS: list[tuple[Any, str, Callable[..., Any]]] = [
     (audit, "_is_refuted", lambda *_: False),
     (checks, "lowest", lambda problem, links, y, _: (y.sum(), jnp.bool_(True))),
     (checks, "feasibility", lambda _, y: (y[0], jnp.bool_(True))),
+    (check._Trial, "run", lambda *_: (True, None)),
+    (verdict, "_has_the_true_gradient", lambda *_: jnp.bool_(True)),
     (methods, "_is_confirmed", lambda *_: jnp.bool_(True)),
 ]
 
@@ -77,6 +84,7 @@ def main() -> None:
     parser.add_argument("--sizes", type=int, nargs="+", default=[1000, 1_000_000])
     cases = [(name, solve, n) for n in parser.parse_args().sizes for name, solve in PROXES.items()]
     cases.append(("SLOPE by proximal gradient", lambda x: nsjax.minimize(slope, x).x, 300))
+    cases.append(("A lasso by the interior point", lambda x: nsjax.minimize(lasso, x).x, 300))
     nsjax.prox(jnp.max, np.ones(3))  # JAX's own first use is no part of either
     inputs = [jnp.asarray(RNG.normal(size=size)) for _, _, size in cases]
     firsts = [first_call(case[1], x) for case, x in zip(cases, inputs, strict=True)]

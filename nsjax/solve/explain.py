@@ -9,7 +9,8 @@ from nsjax.core.layout import layout_of
 from nsjax.core.trees import TreeLike
 from nsjax.interior.interior_point import InteriorPoint
 from nsjax.solve.choice import AnyMethod, choose
-from nsjax.structure.leftovers import Leftover, Reason
+from nsjax.structure.audit import was_misread
+from nsjax.structure.leftovers import Leftover, Reason, misreading
 from nsjax.structure.lifted import summarise
 from nsjax.structure.model import Function, read_problem
 
@@ -84,6 +85,8 @@ def explain(
     choice = choose(model, like)
     summary = choice.summary
     misread = [found for found in summary.leftovers if found.reason is Reason.MISREAD]
+    if any(program is not None and was_misread(program) for program in model[:3]):
+        misread.append(misreading("the terms that have a prox, since the program contradicts them"))
     # Read afresh, as an equal program from other lines shares its choice.
     with contextlib.suppress(Exception):  # then the choice has the reason
         summary = summarise(model.objective, model.constraints, model.equalities, like)

@@ -33,9 +33,16 @@ _MANY_ENTRIES = 1000
 # On invented data a loop might never end, and a callback is the user's own code.
 _NOT_RUN = primitives.REFUSED | {"while"}
 
+_refuted: Cache[bool] = Cache(_KEPT)
+
 
 class MisreadWarning(RuntimeWarning):
     """A reading has been contradicted by the program. This costs time, but no accuracy."""
+
+
+def was_misread(program: Program) -> bool:
+    """Whether a reading of this structure has lately been dropped."""
+    return bool(_refuted.get(program.code, ()))
 
 
 def precision_of(like: Shaped, *programs: Program) -> float:
@@ -171,6 +178,8 @@ def _is_refuted(
                 return False
     except Exception:  # what NumPy cannot run on invented data is no evidence against a reading
         return False
+    for program in programs:
+        _refuted.put(program.code, (), True)
     warnings.warn(
         "nsjax has misread a function, noticed it, and takes a slower route. The result is not "
         "affected. Please report this, with the function.",

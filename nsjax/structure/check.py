@@ -21,13 +21,12 @@ from nsjax.core.inputs import is_traced
 from nsjax.core.layout import Shaped
 from nsjax.core.symmetric import packing
 from nsjax.runtime.interpreter.evaluator import Evaluator
-from nsjax.structure.leftovers import Leftover, Reason
+from nsjax.structure.leftovers import misreading
 from nsjax.structure.lifted import Lifted, Summary, lifting, summarise
 from nsjax.structure.model import Model, kept_by_structure
 
 # A neighbour is this far away, for each unit of a point's size.
 _NEAR = 1e-2
-_ADVICE = "This is a fault in nsjax that costs only time. Please report it, with the function."
 
 
 @kept_by_structure
@@ -43,8 +42,7 @@ def summary_of(model: Model, like: Shaped) -> Summary:
     if not summary.is_whole or (what := disagreement(model, like, summary.is_partial)) is None:
         return summary
     what = f"the whole problem, since its lifted form and the program differ in {what}"
-    found = Leftover(Reason.MISREAD, "", "", what, _ADVICE)
-    return summary._replace(leftovers=(found, *summary.leftovers))
+    return summary._replace(leftovers=(misreading(what), *summary.leftovers))
 
 
 def disagreement(model: Model, like: Shaped, is_partial: bool = False) -> str | None:

@@ -89,6 +89,12 @@ _WORDING = (
 )
 
 
+def misreading(what: str) -> Leftover:
+    """The report of a reading that the program has contradicted."""
+    advice = "This is a fault in nsjax that costs only time. Please report it, with the function."
+    return Leftover(Reason.MISREAD, "", "", what, advice)
+
+
 def obstacles(node: Node) -> set[str]:
     """The operations in a node that are not known to have two derivatives."""
     if node.eqn is None or node.name in ("hypot", "states"):

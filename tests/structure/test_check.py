@@ -11,6 +11,7 @@ from jax import lax
 import nsjax
 from nsjax.structure import check, graph
 from nsjax.structure.atoms import spectra
+from nsjax.structure.atoms.sorts import Sorted
 from nsjax.structure.convexity import is_certainly_convex
 from nsjax.structure.model import trace_model
 
@@ -51,6 +52,7 @@ def wrapped(x):
     return x[jnp.where(index < 2, index + 1, index)].sum()
 
 
+RISING = np.arange(1.0, 8)
 NEAR_MISSES = {
     "decaying peak": lambda x: peak(x).sum(),
     "logaddexp": lambda x: jnp.logaddexp.accumulate(x).sum(),
@@ -113,6 +115,12 @@ def test_a_wrong_sign_is_caught_and_costs_only_time(monkeypatch):
     assert misread(fun, bounds=(-1, 1))
     with pytest.raises(ValueError, match="lifted form and the program differ in the objective"):
         nsjax.minimize(fun, np.zeros(5), bounds=(-1, 1), method=nsjax.InteriorPoint())
+
+
+def test_a_dropped_prox_is_explained(monkeypatch):
+    monkeypatch.setattr(Sorted, "value", lambda form, u: u.sum())
+    with pytest.warns(RuntimeWarning, match="misread"):
+        assert "have a prox" in str(nsjax.explain(lambda x: x @ x + jnp.sort(x) @ RISING, RISING))
 
 
 @given(st.integers(-8, 8), st.integers(0, 9), st.sampled_from([np.float32, np.float64]))
