@@ -3,6 +3,8 @@
 import gc
 import os
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run side by side already
+
 import jax
 import pytest
 from hypothesis import HealthCheck, Phase, settings

@@ -30,6 +30,8 @@ PEERS = {"Netlib": ["Clarabel", "PIQP"], "SDPLIB": ["Clarabel"], "PGLib": ["Ipop
 PEERS["Maros-Meszaros"] = PEERS["Netlib"]
 # A peer's call that takes longer than this many seconds is made only once.
 LONG = 2.0
+# The same for nsjax, whose first call also traces and interprets.
+OWN_LONG = 20.0
 # A point must be this feasible for its value to be held against others.
 FEASIBLE = 1e-8
 
@@ -57,7 +59,7 @@ def run(path: Path, solver: str, is_quick: bool) -> Record:
     if solver == "reference":
         timing = measure(lambda: problem.reference() or Answer(None, False), longest=0)
     elif solver == "nsjax":
-        timing = measure(by_nsjax(problem), longest=0 if is_quick else math.inf)
+        timing = measure(by_nsjax(problem), longest=0 if is_quick else OWN_LONG)
     else:
         timing = measure(problem.peers()[solver], repeats=3, budget=0.3, longest=LONG)
     x, claimed, steps = timing.result
@@ -153,7 +155,8 @@ def report(name: str, paths: list[Path], options: argparse.Namespace) -> None:
         pairs = [(a, b) for a, b in pairs if a.get("verdict") == b["verdict"] == "solved"]
         if pairs and solver != "nsjax":
             ratio = statistics.geometric_mean(a["warm"] / b["warm"] for a, b in pairs)
-            line += f"; where both succeed, nsjax takes {ratio:.2f} of its time"
+            first = statistics.geometric_mean(a["first"] / b["warm"] for a, b in pairs)
+            line += f"; where both succeed, nsjax takes {ratio:.2f} of its time ({first:.0f} first)"
         print(line)
 
 
@@ -162,7 +165,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="holds files of any of the four sets")
     parser.add_argument("patterns", nargs="*", default=["*"], help="of file names, as 'Q*.mat'")
     parser.add_argument("--largest", type=float, default=math.inf, help="file size in kilobytes")
-    parser.add_argument("--cap", type=float, default=120, help="seconds for all calls of a solver")
+    parser.add_argument("--cap", type=float, default=200, help="seconds for all calls of a solver")
     parser.add_argument("--cache", type=Path, help="a JSON file that keeps the peers' results")
     parser.add_argument("--quick", action="store_true", help="make only nsjax's first call")
     parser.add_argument("--peers-only", action="store_true")

@@ -137,7 +137,8 @@ def finish(
             taken = _Round(
                 last.best, following, multipliers + change, guess, moved, last.rounds + 1, lost
             )
-            released = _released(problem, faces[0], change, gaps + closed, errors.noise)
+            noise = errors.noise + eps**0.5 * (norm(step) + eps)
+            released = _released(problem, faces[0], change, gaps + closed, noise)
             kept = jnp.where((faces[0].frame.stiffness > 0) & ~released, eps**2, -1)
             again = last._replace(multipliers=multipliers, guess=kept, rounds=taken.rounds)
             return tree_where(jnp.any(released) & ~lost & ~jnp.asarray(estimating), again, taken)

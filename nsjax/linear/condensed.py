@@ -22,9 +22,6 @@ from nsjax.linear.krylov import minimise_residual
 from nsjax.linear.matrices import BandHessian, BandJacobian, product
 from nsjax.linear.system import SLOW, Factors, LinearMap, Ordering, Refinement, System
 
-# If plain refinement has not settled after this many passes, conjugate residuals take over.
-_PLAIN_PASSES = 3
-
 
 class _Matrix(NamedTuple):
     """The condensed matrix: the band, the dense rows across it, and the dense corner."""
@@ -161,9 +158,7 @@ class BandedOrdering(Ordering):
         self, system: System, factors: Factors, force: Array, gaps: Array, refinement: Refinement
     ) -> tuple[Array, Array, Array]:
         passes, accuracy, proximal, allowed = refinement
-        shift, most = 0 if proximal else factors.shift, passes
-        if allowed is not None:
-            most = jnp.minimum(passes, _PLAIN_PASSES)
+        shift, zeros = 0 if proximal else factors.shift, jnp.zeros_like(gaps)
 
         def refine(last: _Pass) -> _Pass:
             step, change, moved = last.step, last.change, last.moved
@@ -174,10 +169,10 @@ class BandedOrdering(Ordering):
             done = (length <= accuracy * norm(step)) | ~(length < last.length)
             return _Pass(step, change + further, moved + shifted, length, last.passes + 1, done)
 
-        zeros, endless = jnp.zeros_like(gaps), jnp.full((), jnp.inf, force.dtype)
-        start = _Pass(jnp.zeros_like(force), zeros, zeros, endless, jnp.int32(0), jnp.bool_(False))
-        end = lax.while_loop(lambda last: (last.passes < most) & ~last.done, refine, start)
         if allowed is None:
+            endless, no = jnp.full((), jnp.inf, force.dtype), jnp.bool_(False)
+            start = _Pass(jnp.zeros_like(force), zeros, zeros, endless, jnp.int32(0), no)
+            end = lax.while_loop(lambda last: (last.passes < passes) & ~last.done, refine, start)
             return end.step, end.change, end.moved
 
         def apply(vector: Array) -> Array:
@@ -196,8 +191,15 @@ class BandedOrdering(Ordering):
             step, change = jnp.split(found, [self.size])
             return step, change, system.jacobian.push(step)
 
-        is_slow = (passes > most) & ~(end.length <= accuracy * norm(end.step))
-        return when(is_slow, accelerate, (end.step, end.change, end.moved))
+        def check(known: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            step, change, moved = known
+            left = force - system.curvature(step) - shift * step - system.jacobian.pull(change)
+            unmet = gaps - system.stiffness * moved + system.compliance * change
+            is_met = jnp.all(jnp.abs(left) <= allowed[0]) & jnp.all(jnp.abs(unmet) <= allowed[1])
+            return when(~is_met, accelerate, known)
+
+        first = _substitute(system, factors.parts, force, zeros, gaps)
+        return when(jnp.asarray(passes > 1), check, first)
 
 
 class DenseOrdering(BandedOrdering):

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy import special
-from scipy import linalg
+from scipy import linalg, stats
+from scipy.special import digamma
 
 import nsjax
 from nsjax.runtime.staging import staged
@@ -331,3 +332,15 @@ def test_atoms_in_float32():
     shrunk = target - np.clip(target, -1, 1)
     expected = [grouped, shrunk, np.where(np.isnan(gaps), target, shrunk), shrunk]
     np.testing.assert_allclose(solved(fun, np.zeros((4, 6))).x, expected, atol=1e-4)
+
+
+def test_special_functions_that_cvxpy_only_approximates():
+    targets = np.linspace(0.2, 3, 300)
+
+    def cost(x):
+        return jnp.sum((x - targets) ** 2 / 2 + special.gammaln(x) - special.log_ndtr(x - 2))
+
+    found = nsjax.minimize(cost, np.ones(300), (), nsjax.InteriorPoint(), bounds=(0, None))
+    x = np.asarray(found.x)
+    slopes = x - targets + digamma(x) - stats.norm.pdf(x - 2) / stats.norm.cdf(x - 2)
+    assert found.success and np.abs(slopes).max() < 1e-9
