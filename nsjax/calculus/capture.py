@@ -52,7 +52,7 @@ def capture(
         try:
             template = _trace(call, x, name)
         except Exception:
-            # A function that takes such data as they are, as in `frame["age"].values`, keeps them.
+            # Convert only after a failure, since a function may want the frame itself.
             if not any(map(is_foreign, jax.tree.leaves(args))):
                 raise
             template = None

@@ -92,7 +92,8 @@ def _parameters(eqn: JaxprEqn, with_rules: bool) -> Hashable:
     if not rules:
         return plain
     rule = eqn.params[rules[0]]
-    # JAX also wraps rules that the user wrote, as `defjvps` does. Its own stand by their functions.
+    # `defjvps` wraps a user's rule in a function from JAX's source. So a rule counts as JAX's own
+    # only if it is in the same file as the function that it differentiates.
     is_fixed = is_from_jax(rule) and _file_of(rule) == _file_of(body_of(eqn))
     if is_fixed or not with_rules:
         return plain, rule.debug_info.func_src_info

@@ -25,7 +25,8 @@ class Deadline(NamedTuple):
         return Deadline(lax.stop_gradient(self.seconds), _now(witness))
 
     def has_passed(self, num_steps: Array) -> Array:
-        """Whether the time is up. The count of steps keeps XLA from asking only once."""
+        """Whether the time is up. Without `num_steps`, XLA would hoist the callback out of the
+        loop."""
         assert self.start is not None
         elapsed = _now(num_steps + self.start) - self.start
         return elapsed.astype(jnp.result_type(self.seconds)) >= 1000 * self.seconds

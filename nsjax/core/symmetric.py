@@ -39,7 +39,7 @@ class Packing(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def packing(order: int) -> Packing:
-    """That of matrices with this many rows."""
+    """The packing of matrices with this many rows."""
     rows, columns = (index.astype(np.int32) for index in np.tril_indices(order))
     places = np.zeros((order, order), np.int32)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows))

@@ -157,7 +157,8 @@ def after_search(problem: Problem, state: DescentState, search: Search) -> Recor
     record, point = state.record, search.left
     arrived = point.feasible & ~state.point.feasible  # the objective takes over from the constraint
     variation = jnp.where(arrived, 0, record.variation)
-    # Far up a wall, as of `exp`, the gradient would inflate the scale and so loosen the test.
+    # Where a trial is far higher than the gradients so far can explain, as with `exp`, its own
+    # gradient would inflate the scale of f and so loosen the stopping test.
     overshot = (search.trial.value - point.value > jnp.sum(variation)) & jnp.any(variation > 0)
     comparable = (search.trial.feasible == point.feasible) & ~overshot
     variation = jnp.where(comparable, stopping.observe(variation, search.trial), variation)

@@ -37,9 +37,10 @@ from nsjax.linear import newton
 
 # Multipliers that start too small cost many steps, and too large ones only a few.
 _FIRST_MU, _FIRST_SLACK = 10.0, 1.0
-# A corrector is refined until it changes by less than this share, or in at most so many passes.
+# A corrector is refined in at most so many passes. An exported program also stops refining once the
+# step changes by less than this share.
 _ACCURACY, _PASSES = 1e-4, 20
-# Or until the error in its equations is this share of the residuals, and its square of mu.
+# The error that refinement may leave, as a share of the residuals. Its square applies to mu.
 _INEXACT = 1e-3
 # A run has stalled after this many steps without a tenth off its gap or its residuals.
 _PATIENCE, _PROGRESS = 15, 0.9

@@ -156,7 +156,7 @@ def direction(
             embedding = tree_where(stage == _EMBEDDING, (change, gap + effect - mu), embedding)
             is_usable = embeds & (embedding[1] < 0)
             tau = jnp.where(is_usable, -(share * (gap + mu) + effect + kappa) / embedding[1], 0)
-            tau = jnp.minimum(tau, 0)  # a start that is too large costs little, so it never shrinks
+            tau = jnp.minimum(tau, 0)  # a start that is too large costs few steps, so it is kept
             change = jax.tree.map(lambda own, more: own + tau * more, change, embedding[0])
 
         lengths = blocks.step_lengths(pairs, frames, embedded(change.pairs, tau), _TO_BOUNDARY)

@@ -20,7 +20,7 @@ from nsjax.structure.lifted import Lifted
 
 # An error of this many units of rounding in the data is not held against a point.
 _NOISE = 4
-# No claim rests on a Jacobian whose relative error is larger than this.
+# No status is claimed if the Jacobian's relative error is larger than this.
 LARGEST_DOUBT = 2e-4
 # A ray or Farkas multipliers need a Jacobian that is this much better still.
 _RAY_MARGIN = 20

@@ -34,7 +34,7 @@ _INNER_ACCURACY = 100
 # Rounding allows them this many units of eps, but at least five digits.
 _INNER_ROUNDING, _COARSEST_INNER = 100, 1e-5
 _EXCUSED_BLUR = 30  # in units of a gradient's own rounding error
-# A success is tried by this many bundle steps, which must not gain this many times the tolerance.
+# To confirm a success, this many bundle steps must fail to lower f by so many times the tolerance.
 _CONFIRMING_STEPS, _CLEARLY = 200, 4
 
 

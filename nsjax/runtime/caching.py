@@ -54,7 +54,8 @@ class Call:
         self.functions: list[Any] = []
         self._static: dict[int, Any] = {}
         for place, leaf in enumerate(self._leaves):
-            if _is_operand(type(leaf)):
+            kind: Any = type(leaf)
+            if _is_operand(kind):
                 self.operands.append(leaf)
             else:
                 self._static[place] = leaf
@@ -68,7 +69,8 @@ class Call:
         """This runs at every call, so all that depends on a leaf's type is looked up at once."""
         names: list[Hashable] = []
         for leaf in leaves:
-            fields = _fields_of(kind := type(leaf))
+            kind: Any = type(leaf)
+            fields = _fields_of(kind)
             if fields is _WHOLE:
                 names += kind, leaf  # the type keeps 1 and True apart
             elif fields is None:

@@ -87,7 +87,7 @@ def explain(
     misread = [found for found in summary.leftovers if found.reason is Reason.MISREAD]
     if any(program is not None and was_misread(program) for program in model[:3]):
         misread.append(misreading("the terms that have a prox, since the program contradicts them"))
-    # Read afresh, as an equal program from other lines shares its choice.
+    # The cached choice may be that of an equal program elsewhere, with other source lines.
     with contextlib.suppress(Exception):  # then the choice has the reason
         summary = summarise(model.objective, model.constraints, model.equalities, like)
     form = sparsity = factorisation = None

@@ -269,7 +269,7 @@ def _fall_back(
 
 
 def _below(ceiling: Array, solution: Solution) -> Solution:
-    """Withdraw a claim that a finite ceiling does not allow."""
+    """Withdraw a success above the ceiling. A finite ceiling rules out the other claims too."""
     status = solution.status
     proves = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
     refused = (solution.success & (solution.value > ceiling)) | (proves & (ceiling < jnp.inf))

@@ -81,7 +81,7 @@ def _components(
 
 
 def _of_products(node: Node, found: dict[Node, Dependence]) -> Dependence | None:
-    """That of each product in an inner product of two vectors, which only adds them up."""
+    """The dependence of each term of an inner product of two vectors, before they are added."""
     if node.name != "dot_general" or node.shape or any(len(x.shape) != 1 for x in node.inputs):
         return None
     a, b = (found[x].sets[found[x].labels] for x in (node.moving[0], node.moving[-1]))

@@ -197,7 +197,7 @@ def _passed(node: Node, effect: Effect, nonnegative: set[Node]) -> Iterator[Effe
         name = "add"
     for place, operand in enumerate(node.inputs):
         power = 2 if is_square(node) else exponent(node)
-        # What is sorted along with the keys jumps as they pass one another.
+        # An array that is sorted by other keys jumps when two keys pass one another.
         is_payload = name == "sort" and node.position > 0
         if is_payload or not (operand.is_real and node.is_real):
             yield Effect.EITHER

@@ -67,12 +67,12 @@ def is_inexact(node: Node) -> bool:
 
 
 def independent(shape: tuple[int, ...], size: int) -> Dependence:
-    """That of an array that depends on none of `size` variables."""
+    """The dependence of a constant array, in a problem with `size` variables."""
     return Dependence(np.broadcast_to(0, shape), sparse.csr_array((1, size), dtype=bool))
 
 
 def union(found: Dependence, axes: Sequence[int]) -> Dependence:
-    """That of a sum along the axes."""
+    """The dependence of a sum along the axes."""
     labels = np.moveaxis(found.labels, axes, range(-len(axes), 0))
     kept = labels.shape[: labels.ndim - len(axes)]
     count = math.prod(kept)

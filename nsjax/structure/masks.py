@@ -78,7 +78,7 @@ def _shadows(builder: Builder, nodes: Sequence[Node]) -> dict[Node, Node]:
 
 
 def _spread(node: Node, *operands: Any) -> Array:
-    """Their sum, which unlike the node's own operation has no domain to leave."""
+    """The sum of the operands' shadows. Unlike the node's own operation, it makes no new NaN."""
     if node.name in ("abs", "max", "min", "neg", "sub"):
         return node.apply(*operands)
     parts = (jnp.real(x).astype(node.aval.dtype) for x in operands)

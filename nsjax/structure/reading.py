@@ -164,7 +164,7 @@ def _context(graph: Graph, effects: Sequence[Effect], by_values: bool) -> Contex
     for output, effect in zip(graph.outputs, effects, strict=True):
         wanted[output] |= effect
     found = effects_of(nodes, wanted, nonnegative)
-    # A step has every effect that its state has, in later steps too.
+    # A step feeds the state, so it raises or lowers whatever the state does in later steps.
     while any(found[states] not in wanted[steps] for states, steps in ties.items()):
         for states, steps in ties.items():
             wanted[steps] |= found[states]

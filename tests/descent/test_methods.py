@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 
 import nsjax
 from nsjax import Bundle, QuasiNewton, SmearedGradient, Status, problems
+from nsjax.runtime.staging import Policy, compiling
 
 PLANAR = [p for p in problems.SMALL if len(p.x0) == 2] + [
     problems.Problem(
@@ -48,6 +49,11 @@ def name(value):
 
 @pytest.mark.parametrize("method", DEFAULTS, ids=lambda method: type(method).__name__)
 class TestPlanar:
+    @pytest.fixture(autouse=True)
+    def _compiled_once_for_all(self):
+        with compiling(Policy.ALWAYS):
+            yield
+
     @pytest.mark.parametrize("problem", PLANAR, ids=name)
     def test_reaches_the_minimum(self, method, problem):
         solution = solve_planar(method, PLANAR.index(problem), problem.x0)

@@ -123,7 +123,8 @@ def response(
 
 
 def _examine(model: Model, landing: Landing, size: int) -> tuple[_Face, Array]:
-    """The face of the ties that bear a load, and whether its first `size` variables are unique."""
+    """The face of ties with nonzero multipliers, and whether its first `size` variables are
+    unique."""
     found, variation = landing.found, landing.lifting.variation
     system = System(landing.rewrite(model), found.x)
     x, small = found.x, float(jnp.finfo(found.x.dtype).eps) ** 0.5
@@ -133,7 +134,7 @@ def _examine(model: Model, landing: Landing, size: int) -> tuple[_Face, Array]:
     tied, lengths = found.active & ~is_leader, stopping.lengths(x)
     scale = stopping.value_scale(Point(x, found.value, x, jnp.bool_(True)), variation)
     scale = scale + jnp.max(newton.magnitude(local) * lengths)
-    # A tie without weight holds nothing: at the end of a flat edge, x may move along that edge.
+    # A tie with a zero multiplier does not fix x, which may move along a flat edge from there.
     pull = jnp.where(system.is_limit, found.weights * ties.sizes / scale, found.weights)
     tied &= system.is_equality | (pull >= _WEAK * small**2)
     factor = newton.factorise(x, local.hessian, ties, tied, scale)

@@ -28,7 +28,7 @@ class Interpreted:
     def __call__(self, operands: Sequence[Any], compiles_loops: bool) -> Any:
         meter = costs.Meter(self._evaluate.cost if compiles_loops else math.inf)
         results = self._evaluate(*operands, meter=meter)
-        # What has paid for a loop does not pay again for the whole.
+        # Waste that has justified compiling a loop does not count toward compiling the whole.
         self._waste += max(meter.waste - meter.spent, 0) + costs.TRANSFER * len(results)
         results = list(map(_own, results, self._jaxpr.out_avals))
         return jax.tree.unflatten(self._structure, jax.device_put(results))

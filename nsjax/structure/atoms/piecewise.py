@@ -267,7 +267,7 @@ def _jumps(base: Node, chain: Sequence[Node], points: Array, insides: Array) -> 
         branch = lambda values: _frozen(base, chain, values, inside)[chain[-1]]  # noqa: E731
         return jax.jvp(branch, (point,), (jnp.ones_like(point),))
 
-    # A breakpoint is itself rounded, which matters next to a large offset. So nudge it as well.
+    # Next to a large offset, the rounding of a breakpoint matters. So perturb it as well.
     rounding = _ROUNDING_UNITS * float(jnp.finfo(points.dtype).eps)
     nudged, sides = points * (1 + rounding), [insides[:-1], insides[1:]]
     values, slopes = jax.vmap(limit)(

@@ -34,7 +34,7 @@ def _sums(tape: Tape, found: Ranks, values: Array, side: int, counts: Sequence[i
     if list(proper) == [1]:
         parts.append(tape.peak([values], (values.ndim - 1,))[..., None])
     elif proper.size:
-        # Each entry stands in a row for every k, which a variable of its own keeps short.
+        # Each entry appears in one row for every k. Giving it a variable keeps those rows sparse.
         entries = tape.define(values) if proper.size > 1 else values
         shape = (*values.shape[:-1], proper.size)
         level = tape.variable(shape, values.dtype, lambda: jnp.sort(values)[..., -proper])

@@ -1,4 +1,4 @@
-"""The one table of atoms. The first reader that accepts a node has it."""
+"""The one table of atoms. The first reader that accepts a node is used."""
 
 from collections.abc import Callable
 
