@@ -16,9 +16,10 @@ _ON_ROW = 1e-6
 
 
 def reach(problem: Scaled, z: Array) -> Array:
-    """The longest step from a start that is warm. A start at zero is not tried at all."""
+    """The longest step from a start that is warm. Zero, clipped to the bounds, is cold."""
     share = _SHARE_IF_CONIC if problem.plan.is_conic else _SHARE
-    return jnp.where(jnp.any(z[: problem.plan.size] != 0), share * norm(problem.magnitude(z)), 0)
+    is_given = (z != problem.within_bounds(jnp.zeros_like(z)))[: problem.plan.size]
+    return jnp.where(jnp.any(is_given), share * norm(problem.magnitude(z)), 0)
 
 
 def origin(problem: Scaled, z: Array, blank: Candidate) -> Candidate:

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from nsjax.core.linear import inner, matvec, norm, vecmat
 from nsjax.core.trees import set_row
+from nsjax.linear.refinement import LENIENCE
 
 # How many earlier directions are kept. Each takes the memory of two solutions.
 _KEPT = 8
@@ -49,7 +50,8 @@ def minimise_residual(
         )
 
     def unfinished(last: _Pass) -> Array:
-        return (last.passes < passes) & (jnp.max(jnp.abs(last.residual)) > 1)
+        level = LENIENCE ** last.passes.astype(found.dtype)
+        return (last.passes < passes) & (jnp.max(jnp.abs(last.residual)) > level)
 
     blank = jnp.zeros((_KEPT, len(found)), found.dtype)
     start = _Pass(found, (right - product(found)) / allowed, blank, blank, jnp.int32(0))
