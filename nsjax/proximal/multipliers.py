@@ -160,6 +160,7 @@ def _search(relaxed: _Relaxed, task: _Task, controls: Controls) -> tuple[Solutio
         is_root = error <= jnp.where(closed, eps**0.5, _ROUNDING * eps) * scale
         status = first_status(
             (jnp.any(jnp.isnan(initial)), Status.NON_FINITE),
+            (~start.success, Status.ROUNDING),  # f is not convex, and `scale` may be huge
             (~jnp.all(closed | has_run_off), Status.RUNNING),
             (jnp.all(is_root), Status.SUCCESS),
             (jnp.any(has_run_off & ~is_root), Status.INFEASIBLE),

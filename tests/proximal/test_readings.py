@@ -150,3 +150,14 @@ def test_the_checks_raise_no_false_alarm_in_single_precision(seed, power, offset
         for fun, limits in CHECKED:
             found = nsjax.solve_prox(fun, x, (shift,), scale, **limits)
             assert found.success and "an exact prox" in repr(found)
+
+
+def test_a_multiplier_does_not_certify_the_kink_that_it_makes_in_a_concave_function():
+    """Without the constraint it is unbounded. With it, each entry runs to a corner of the ball."""
+    shift, x = np.array([0.8, -0.5]), np.array([0.6, -0.7])
+    found = nsjax.solve_prox(
+        lambda y: jnp.sum(jnp.maximum(y + shift, 0) - y**2 - 1e-3 * jnp.tanh(y)),
+        x,
+        constraints=lambda y: jnp.abs(y).sum() - 5,
+    )
+    assert not found.success or np.abs(found.x).sum() == pytest.approx(5)
