@@ -15,6 +15,8 @@ from nsjax.descent.two_point_search import Search
 _IMPROVEMENT = 0.9
 # Null steps may have to replace the whole bundle a few times before the next serious step.
 _PATIENCE, _PATIENCE_PER_CUT = 50, 3
+# A trial has overshot if f has risen by this many times its variation so far.
+_OVERSHOOT = 100
 # At most n + 1 cuts are active. A few more places spare the bundle an aggregation at each step.
 _SPARE_CUTS = 4
 # The subproblem costs the cube of the bundle's size, so from these dimensions the bundle is capped.
@@ -157,11 +159,13 @@ def after_search(problem: Problem, state: DescentState, search: Search) -> Recor
     record, point = state.record, search.left
     arrived = point.feasible & ~state.point.feasible  # the objective takes over from the constraint
     variation = jnp.where(arrived, 0, record.variation)
-    # Where a trial is far higher than the gradients so far can explain, as with `exp`, its own
-    # gradient would inflate the scale of f and so loosen the stopping test.
-    overshot = (search.trial.value - point.value > jnp.sum(variation)) & jnp.any(variation > 0)
-    comparable = (search.trial.feasible == point.feasible) & ~overshot
-    variation = jnp.where(comparable, stopping.observe(variation, search.trial), variation)
+    # Far up a wall, as of `exp`, a gradient would inflate the scale of f and so loosen the
+    # stopping test. Such a trial may show only that no variable is weaker than the strongest.
+    explained = _OVERSHOOT * jnp.sum(variation)
+    overshot = (search.trial.value - point.value > explained) & (explained > 0)
+    seen = stopping.observe(variation, search.trial)
+    seen = jnp.minimum(seen, jnp.where(overshot, jnp.max(variation), jnp.inf))
+    variation = jnp.where(search.trial.feasible == point.feasible, seen, variation)
     lower = arrived | (search.lowest_value < record.value)
     resolution = stopping.resolution(problem, point, variation)
     decreased = arrived | (point.value < record.level - resolution)

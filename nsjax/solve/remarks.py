@@ -43,15 +43,18 @@ def diagnosed(solution: Solution, model: Model, x0: ArrayTree, is_default: bool)
             if plan is None or plan.degrees.rows > 1 or plan.summary.leftovers:
                 remarks.append("If they are not convex, another start may still meet them.")
             if plan is not None:
-                solution = _narrowed(solution, model, x)
+                solution = _narrowed(solution, model, [x, np.asarray(layout.spread(x0))])
     return with_remarks(solution, remarks)
 
 
-def _narrowed(solution: Solution, model: Model, x: np.ndarray) -> Solution:
+def _narrowed(solution: Solution, model: Model, starts: list[np.ndarray]) -> Solution:
+    """The result is the first start. It may have drifted too far, and then the user's serves."""
+
     def solve(model: Model, start: np.ndarray) -> Solution:
         return solve_model(model, start, InteriorPoint(), None, Controls(), None)
 
-    if (flat := least_conflict(model, x, solve)) is None:
+    attempts = (least_conflict(model, start, solve) for start in starts)
+    if (flat := next(filter(None, attempts), None)) is None:
         return solution
     conflict = {}
     for kind, old in solution.info["conflict"].items():

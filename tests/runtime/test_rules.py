@@ -227,7 +227,7 @@ CASES = {
         lax.erf(x),
         jax.random.uniform(jax.random.fold_in(jax.random.key(0), i[0, 0]), (3,)),
         jax.pure_callback(lambda x: x.at[0].set(0), jax.ShapeDtypeStruct(x.shape, x.dtype), x),
-        bridge.call(np.negative, jnp.negative, x, x),
+        bridge.call(lambda x: -x, lambda x: -x, x, x),
     ),
 }
 

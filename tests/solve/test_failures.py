@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
@@ -63,6 +63,7 @@ TRACED = staged(lambda *data: linear_program(*data[:7]).info["conflict"])
 
 @settings(max_examples=30)
 @given(st.integers(0, 2**32 - 1))
+@example(1335601)  # whose first solve drifts to 1e9
 def test_conflicts_are_infeasible_and_irreducible_by_highs(seed):
     rng = np.random.default_rng(seed)
     a, e = (rng.normal(size=(rows, 5)) * (rng.random((rows, 5)) < 0.6) for rows in (9, 2))
