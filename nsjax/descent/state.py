@@ -159,13 +159,12 @@ def after_search(problem: Problem, state: DescentState, search: Search) -> Recor
     record, point = state.record, search.left
     arrived = point.feasible & ~state.point.feasible  # the objective takes over from the constraint
     variation = jnp.where(arrived, 0, record.variation)
-    # Far up a wall, as of `exp`, a gradient would inflate the scale of f and so loosen the
-    # stopping test. Such a trial may show only that no variable is weaker than the strongest.
+    # The stopping test is tightened for a function that varies little. A gradient from far up a
+    # wall, as of `exp`, would hide that it does.
     explained = _OVERSHOOT * jnp.sum(variation)
-    overshot = (search.trial.value - point.value > explained) & (explained > 0)
-    seen = stopping.observe(variation, search.trial)
-    seen = jnp.minimum(seen, jnp.where(overshot, jnp.max(variation), jnp.inf))
-    variation = jnp.where(search.trial.feasible == point.feasible, seen, variation)
+    overshot = (search.trial.value - point.value > explained) & (explained > 0) & (explained < 1)
+    comparable = (search.trial.feasible == point.feasible) & ~overshot
+    variation = jnp.where(comparable, stopping.observe(variation, search.trial), variation)
     lower = arrived | (search.lowest_value < record.value)
     resolution = stopping.resolution(problem, point, variation)
     decreased = arrived | (point.value < record.level - resolution)
