@@ -194,7 +194,8 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     )
 
     def restart(state: ConicState) -> ConicState:
-        at = tree_where(seek, Position(state.anchor, 0 * point.z, *first[:3], *point[-2:]), point)
+        anchor = Position(state.anchor, 0 * point.z, *first[:3], point.pairs, point.is_sized)
+        at = tree_where(seek, anchor, point)
         pairs = _centred(problem, problem.blocks.without_hinges(seek), at.rows)
         return state._replace(
             point=at._replace(pairs=pairs, is_sized=jnp.bool_(False)),

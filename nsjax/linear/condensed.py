@@ -160,10 +160,14 @@ class BandedOrdering(Ordering):
         passes, accuracy, proximal, allowed = refinement
         shift, zeros = 0 if proximal else factors.shift, jnp.zeros_like(gaps)
 
+        def remainders(step: Array, change: Array, moved: Array) -> tuple[Array, Array]:
+            """What is left of the force before J' change is taken off, and of the gaps."""
+            left = force - system.curvature(step) - shift * step
+            return left, gaps - system.stiffness * moved + system.compliance * change
+
         def refine(last: _Pass) -> _Pass:
             step, change, moved = last.step, last.change, last.moved
-            left = force - system.curvature(step) - shift * step
-            unmet = gaps - system.stiffness * moved + system.compliance * change
+            left, unmet = remainders(step, change, moved)
             more, further, shifted = _substitute(system, factors.parts, left, change, unmet)
             step, length = step + more, norm(more)
             done = (length <= accuracy * norm(step)) | ~(length < last.length)
@@ -193,8 +197,8 @@ class BandedOrdering(Ordering):
 
         def check(known: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             step, change, moved = known
-            left = force - system.curvature(step) - shift * step - system.jacobian.pull(change)
-            unmet = gaps - system.stiffness * moved + system.compliance * change
+            left, unmet = remainders(step, change, moved)
+            left = left - system.jacobian.pull(change)
             is_met = jnp.all(jnp.abs(left) <= allowed[0]) & jnp.all(jnp.abs(unmet) <= allowed[1])
             return when(~is_met, accelerate, known)
 
