@@ -154,7 +154,7 @@ def _comparisons(case: Case, is_first: bool, in_full: bool) -> Iterator[tuple[st
     model, like = request.model, jax.ShapeDtypeStruct(x.shape, x.dtype)
     judge, summary = Judge(case, model), check.outline_of(model, like)
     if summary.is_whole:
-        yield "lifted forms", check.disagreement(model, like, summary.is_partial)
+        yield "lifted forms", check.disagreement(model, like)
     if summary.is_whole and is_first:
         lifts = lifting(model, like)
         leaves = evaluate(ClosedJaxpr(lifts.jaxpr, lifts.consts), *jax.tree.leaves(model))

@@ -39,24 +39,23 @@ def outline_of(model: Model, like: Shaped) -> Summary:
 def summary_of(model: Model, like: Shaped) -> Summary:
     """What a reading finds. If the program contradicts it, that is among the leftovers."""
     summary = outline_of(model, like)
-    if not summary.is_whole or (what := disagreement(model, like, summary.is_partial)) is None:
+    if not summary.is_whole or (what := disagreement(model, like)) is None:
         return summary
     what = f"the whole problem, since its lifted form and the program differ in {what}"
     return summary._replace(leftovers=(misreading(what), *summary.leftovers))
 
 
-def disagreement(model: Model, like: Shaped, is_partial: bool = False) -> str | None:
+def disagreement(model: Model, like: Shaped) -> str | None:
     """What the lifted form and the program differ in, if they do.
 
     The program's own leaves are used where they are concrete. Stand-ins serve where they are traced
     or leave nothing finite to compare, and to confirm a difference that may be mere rounding.
-    `is_partial` is that of the `Summary`.
     """
     programs = [program for program in model[:3] if program is not None]
     if any(program.jaxpr.effects or program.communicates for program in programs):
         return None
     leaves, found = jax.tree.leaves(model), None
-    trial = _Trial(model, like, is_partial)
+    trial = _Trial(model, like)
     if not is_traced(leaves):
         is_decided, found = trial.run(leaves)
         if is_decided and found is None:
@@ -86,9 +85,9 @@ def stand_ins(leaves: Sequence[Any]) -> list[Any]:
 class _Trial:
     """A model and its lifting, ready to be run on any leaves."""
 
-    def __init__(self, model: Model, like: Shaped, is_partial: bool) -> None:
+    def __init__(self, model: Model, like: Shaped) -> None:
         self.structure, self.lifts = jax.tree.structure(model), lifting(model, like)
-        self.like, self.is_partial = like, is_partial
+        self.like = like
         self.tolerance = float(jnp.finfo(like.dtype).eps) ** 0.5
 
     def run(self, leaves: Sequence[Any]) -> tuple[bool, str | None]:
@@ -96,7 +95,7 @@ class _Trial:
         model: Model = jax.tree.unflatten(self.structure, leaves)
         lifted: Lifted = self.lifts.out_tree.unflatten(_on_host(self.lifts)(*leaves))
         own = [_on_host(program) for program in model[:3] if program is not None]
-        programs = (self.is_partial and lifted.faithful) or (lifted.terms, lifted.extend)
+        programs = lifted.faithful or (lifted.terms, lifted.extend)
         (terms, extend), is_decided = map(_on_host, programs), False
         with np.errstate(all="ignore"):
             for x in _points(self.like):

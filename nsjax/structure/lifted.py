@@ -94,7 +94,8 @@ class Lifted:
         high: The upper limit. A hinge with `low > high` has turned out to be concave.
         bounds: Those on x.
         rows: The kinds of the rows.
-        faithful: If some atom holds only over a range, `terms` and `extend` with the rest added.
+        faithful: `terms` and `extend` for the check, where it needs more. An atom that holds only
+            over a range adds the rest, and the smooth term gains any asymmetry of the cones.
     """
 
     terms: Program
@@ -222,6 +223,8 @@ def _lift(model: Model, like: Shaped, cut: bool) -> Lifted:
         kinds.append(
             Rows._make([*counts, *(tuple(a.shape[:2] for a in c) for c in (norms, matrices))])
         )
+        if is_faithful:  # packing reads one triangle
+            smooth += sum(jnp.abs(m - m.mT).sum() for m in matrices)
         cones = [-array for array in (*norms, *(packing(m.shape[1]).pack(m) for m in matrices))]
         return jnp.asarray(smooth, dtype), flat([*itertools.chain(*scalars), *cones])
 
@@ -229,7 +232,7 @@ def _lift(model: Model, like: Shaped, cut: bool) -> Lifted:
     extra = sum(variable.size for variable in tapes[0].variables)
     z = jax.ShapeDtypeStruct((size + extra,), dtype)
     program, faithful = trace(terms, z), None
-    if any(atom.is_partial for atom in reading.atoms.values()):
+    if kinds[0].matrices or any(atom.is_partial for atom in reading.atoms.values()):
         faithful = trace(lambda z: terms(z, True), z), trace(lambda x: extend(x, True), like)
     rows, weights = kinds[0], _weights(reading, tapes[0], jnp.zeros(extra, dtype))
     slopes = [slope for _, slope in tapes[0].hinges]

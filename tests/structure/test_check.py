@@ -109,6 +109,11 @@ def test_a_neglected_parameter_is_caught_also_under_jit(monkeypatch):
     assert found[0]
 
 
+def test_a_cone_that_is_not_symmetric_is_caught(monkeypatch):
+    monkeypatch.setattr(spectra, "decomposed", lambda node, matrices: matrices)
+    assert misread(lambda x: 3 * x @ x + x[0], constraints=lower_triangle)
+
+
 def test_a_wrong_sign_is_caught_and_costs_only_time(monkeypatch):
     monkeypatch.setattr("nsjax.structure.curvature._data", lambda node: node.moving)
     fun = lambda x: abs(INTEGERS @ jnp.exp(x[:3])).sum() + x @ x  # noqa: E731
