@@ -1,8 +1,8 @@
 """Roll the terms of a Python loop back into array operations.
 
 A sum of 300 terms written in a loop is traced as 300 copies of a few scalar equations, and every
-derivative multiplies them again. Equations that do the same thing at the same depth cannot depend
-on each other, so they run as one under `vmap`. The chain that adds them up becomes a reduction.
+derivative multiplies them again. Equations that do the same thing and do not depend on each other
+run as one under `vmap`. The chain that adds them up becomes a reduction.
 """
 
 import collections
@@ -63,26 +63,68 @@ def vectorised(program: Program) -> Program:
     if len(jaxpr.eqns) < _FEWEST or jaxpr.effects:
         return program
     levels = _levels(jaxpr)
-    if not any(len(level) >= _FEWEST and _repeats(level) for level in levels):
+    if not any(map(_repeated, levels)):
         return program
     avals = [variable.aval for variable in jaxpr.invars]
     return trace(lambda *inputs: _Run(jaxpr, [*program.consts, *inputs]).outputs(levels), *avals)
 
 
 def _levels(jaxpr: Any) -> list[list[JaxprEqn]]:
-    """The equations, by the length of the longest path to them."""
+    """The equations, in sets whose members do not depend on each other.
+
+    Those that repeat at one distance from the inputs come as early as they can. The others come as
+    late as they can, which lines up the costs of the stages of a recurrence.
+    """
+    eqns = list(equations_of(jaxpr))
+    makers = {id(variable): eqn for eqn in eqns for variable in eqn.outvars}
+    sources = {id(e): [makers[id(atom)] for atom in e.invars if id(atom) in makers] for e in eqns}
     depths: dict[int, int] = {}
+    for eqn in eqns:
+        depths[id(eqn)] = max((depths[id(source)] + 1 for source in sources[id(eqn)]), default=0)
+    early = {id(eqn) for level in _by_rank(eqns, depths) for eqn in _repeated(level)}
+    links, heights = _links(eqns, sources), dict.fromkeys(depths, 0)
+    for eqn in reversed(eqns):
+        for source in sources[id(eqn)]:
+            rise = links.get(id(eqn)) is not source
+            heights[id(source)] = max(heights[id(source)], heights[id(eqn)] + rise)
+            if id(eqn) in early:
+                early.add(id(source))
+    levels = _by_rank([eqn for eqn in eqns if id(eqn) in early], depths)
+    for level in reversed(_by_rank([eqn for eqn in eqns if id(eqn) not in early], heights)):
+        levels.append([eqn for eqn in level if id(eqn) not in links])
+        levels += ([eqn] for eqn in level if id(eqn) in links)
+    return levels
+
+
+def _by_rank(eqns: list[JaxprEqn], ranks: dict[int, int]) -> list[list[JaxprEqn]]:
     levels = collections.defaultdict(list)
-    for eqn in equations_of(jaxpr):
-        depth = max((depths.get(id(atom), 0) for atom in eqn.invars), default=0)
-        depths.update((id(variable), depth + 1) for variable in eqn.outvars)
-        levels[depth].append(eqn)
-    return list(levels.values())
+    for eqn in eqns:
+        levels[ranks[id(eqn)]].append(eqn)
+    return [levels[rank] for rank in sorted(levels)]
 
 
-def _repeats(level: list[JaxprEqn]) -> bool:
-    counts = collections.Counter(filter(None, map(_signature, level)))
-    return max(counts.values(), default=0) >= _FEWEST
+def _links(eqns: list[JaxprEqn], sources: dict[int, list[JaxprEqn]]) -> dict[int, JaxprEqn | None]:
+    """For each step of a long running sum or extremum, the step before it."""
+    uses = collections.Counter(id(source) for eqn in eqns for source in sources[id(eqn)])
+    lengths: dict[int, int] = {}
+    before: dict[int, JaxprEqn | None] = {}
+    for eqn in eqns:
+        if eqn.primitive.name in _OPERATIONS:
+            steps = [s for s in sources[id(eqn)] if id(s) in lengths and uses[id(s)] == 1]
+            before[id(eqn)] = last = max(steps, key=lambda s: lengths[id(s)], default=None)
+            lengths[id(eqn)] = lengths.get(id(last), 0) + 1
+    for key, last in reversed(before.items()):
+        if last is not None:
+            lengths[id(last)] = lengths[key]
+    # The first term of a sum may stand in its first step.
+    return {key: last for key, last in before.items() if lengths[key] >= _FEWEST - 1}
+
+
+def _repeated(level: list[JaxprEqn]) -> list[JaxprEqn]:
+    """The equations that have enough copies in the level."""
+    signatures = list(map(_signature, level)) if len(level) >= _FEWEST else []
+    counts = collections.Counter(filter(None, signatures))
+    return [eqn for eqn, key in zip(level, signatures, strict=False) if counts[key] >= _FEWEST]
 
 
 def _signature(eqn: JaxprEqn) -> Hashable | None:

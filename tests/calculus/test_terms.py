@@ -50,7 +50,16 @@ def partial_sums(x, count):
     return total * kept[0]
 
 
-LOOPS = [deviations, huber, chain, farthest, partial_sums]
+def rollout(x, count):
+    position, speed, total, peak = x[0], x[1], 0.0, 0.0
+    for i in range(count):
+        position, speed = position + 0.1 * speed, jnp.tanh(speed) + 0.1 * x[i % 20]
+        total += position**2 + 3 * speed**2 + jax.nn.relu(abs(speed) - 0.2)
+        peak = jnp.maximum(abs(position - TARGETS[i]), peak)
+    return total + peak
+
+
+LOOPS = [deviations, huber, chain, farthest, partial_sums, rollout]
 
 
 @pytest.mark.parametrize("fun", LOOPS)
@@ -60,6 +69,13 @@ def test_values_and_gradients_are_kept(fun):
     assert_allclose(value, fun(x, 40), rtol=1e-13)
     difference = (fun(x + 1e-6 * direction, 40) - fun(x - 1e-6 * direction, 40)) / 2e-6
     assert_allclose(gradient @ direction, difference, rtol=1e-6)
+
+
+def test_the_kinks_of_a_recurrence_are_gathered():
+    program = vectorised(trace(lambda x: rollout(x, 40), np.ones(20)))
+    names = [eqn.primitive.name for eqn in equations(program.jaxpr)]
+    assert names.count("tanh") == 40
+    assert names.count("abs") == 3  # the sum in the first stage counts as the start of the total
 
 
 def test_kinks_are_kept():
