@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.core import progress
+from nsjax.core.batches import any_member
 from nsjax.core.clock import Deadline
 from nsjax.core.inputs import check_choice, check_count
 from nsjax.core.solution import History, Solution
 from nsjax.core.status import Status
 from nsjax.core.trees import set_row
+from nsjax.runtime import interrupts
 
 
 class State(Protocol):
@@ -88,7 +90,11 @@ def run(
     bar = progress.Bar(max_steps) if controls.progress else None
 
     def is_late(num_steps: Array) -> Array | None:
-        return controls.deadline and controls.deadline.has_passed(num_steps)
+        late = controls.deadline and controls.deadline.has_passed(num_steps)
+        if not interrupts.is_interruptible():
+            return late
+        is_abandoned = interrupts.is_abandoned(any_member(num_steps > 0))
+        return is_abandoned if late is None else late | is_abandoned
 
     def running(carry: _Carry[S]) -> Array:
         allowed = carry.num_steps < max_steps

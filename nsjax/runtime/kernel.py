@@ -22,6 +22,7 @@ from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
 from nsjax.runtime.calls import jvp_of
+from nsjax.runtime.reductions import in_lone_call
 from nsjax.runtime.routines import for_interpreter, jaxpr_of
 
 T = TypeVar("T")
@@ -182,4 +183,4 @@ _kernel_p.def_abstract_eval(_shapes)
 ad.primitive_jvps[_kernel_p] = jvp_of(_as_written)  # solves are given frozen operands
 batching.primitive_batchers[_kernel_p] = _batch
 mlir.register_lowering(_kernel_p, mlir.lower_fun(_as_written))
-mlir.register_lowering(_kernel_p, mlir.lower_fun(_as_kernel), platform="cpu")
+mlir.register_lowering(_kernel_p, in_lone_call(mlir.lower_fun(_as_kernel)), platform="cpu")

@@ -16,7 +16,9 @@ from nsjax.runtime.caching import Cache, Call
 from nsjax.runtime.compiler import is_on_cpu, quick_options
 from nsjax.runtime.derivatives import differentiable
 from nsjax.runtime.interpreter.program import Interpreted
+from nsjax.runtime.interrupts import Interruptible
 from nsjax.runtime.placement import on_plain_types
+from nsjax.runtime.reductions import is_lone_call
 from nsjax.runtime.routines import for_interpreter
 
 P = ParamSpec("P")
@@ -104,6 +106,7 @@ class _Variant:
         # JAX accepts compiler options only outside every transformation.
         self._nested, self._outermost = jax.jit(run), jax.jit(run, compiler_options=quick_options())
         self._interpreted: dict[Any, Interpreted] = {}
+        self._large: dict[Interpreted, Interruptible] = {}
         self._is_compiled = False
         self._differentiable = differentiable(run, self, _Variant)
 
@@ -113,22 +116,34 @@ class _Variant:
             below = _below_derivatives()
             is_eager = policy is not Policy.ALWAYS and type(below).__name__ == "EvalTrace"
             if not (is_eager and _is_on_one_cpu(operands)):
-                return self._nested(*operands)
+                with _without_collection():
+                    return self._nested(*operands)
             if any(isinstance(x, jax.core.Tracer) for x in operands):
                 return self._differentiable(*operands)
             with set_current_trace(below):
                 return self(*operands)
         is_compiled = policy is Policy.ALWAYS or (self._is_compiled and policy is not Policy.NEVER)
         if is_compiled or not _is_on_one_cpu(operands):
-            return self._outermost(*operands)
+            return self._compiled(operands)
         with for_interpreter(True), _without_collection():
             traced = self._nested.trace(*operands)
             if (program := self._interpreted.get(traced.jaxpr)) is None:
                 program = self._interpreted[traced.jaxpr] = Interpreted(traced)
+        if program.is_too_large and policy is Policy.WHEN_IT_PAYS:
+            if program not in self._large:
+                self._large[program] = Interruptible(self._nested, *operands)
+            return self._large[program](*operands)
         if program.is_worth_compiling and policy is Policy.WHEN_IT_PAYS:
             self._is_compiled, self._interpreted = True, {}
-            return self._outermost(*operands)
+            return self._compiled(operands)
         return program(operands, compiles_loops=policy is Policy.WHEN_IT_PAYS)
+
+    def _compiled(self, operands: Sequence[Any]) -> Any:
+        token = is_lone_call.set(True)
+        try:
+            return self._outermost(*operands)
+        finally:
+            is_lone_call.reset(token)
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 import warnings
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ import pytest
 from jax import lax
 
 import nsjax
+from nsjax.core.driver import Controls, run
+from nsjax.runtime.interpreter import costs
 from nsjax.runtime.staging import Policy, compiling, staged
 
 DESIGN, RESPONSE = nsjax.problems.stack_loss()
@@ -124,6 +127,38 @@ def test_an_interrupt_ends_an_endless_run_and_leaves_nothing_running(policy, com
     finally:
         signal.signal(signal.SIGINT, previous)
     assert float(jax.jit(counting)(4.0)) == 6  # which would wait for ever behind that run
+
+
+def test_an_interrupt_ends_a_large_run_that_is_compiled_from_the_start(monkeypatch):
+    class State(NamedTuple):
+        x: jax.Array
+        value: jax.Array
+        stationarity: float = 0.0
+        num_evals: int = 0
+        status: int = int(nsjax.Status.RUNNING)
+
+    def step(state):
+        return state._replace(x=jnp.cos(state.x), value=state.value + 1)
+
+    @staged
+    def spin(x, steps):
+        def until(state):
+            status = jnp.where(state.value + 1 >= steps, 0, state.status)
+            return step(state)._replace(status=status)
+
+        return run(until, State(x, jnp.zeros(())), Controls(), 2**31 - 1)[0].value
+
+    monkeypatch.setattr(costs, "is_too_large", lambda _: True)
+    x, main = jnp.zeros(1000), threading.main_thread().ident
+    assert spin(x, 3.0) == 3
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.2, signal.pthread_kill, (main, signal.SIGINT)).start()
+            spin(x, np.inf)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert spin(x, 5.0) == 5  # which would wait for hours behind that run
 
 
 def test_a_number_stays_weakly_typed():

@@ -8,6 +8,7 @@ import nsjax
 from nsjax.runtime import kernel
 from nsjax.runtime.fusion import once
 from nsjax.runtime.kernel import one_kernel
+from nsjax.runtime.staging import Policy, compiling, staged
 
 RNG = np.random.default_rng(0)
 
@@ -43,6 +44,20 @@ def test_any_program_compiles_on_either_side_of_the_limits(name, size):
     plain, args = iterated(STEPS[name]), (RNG.random((size, size)) / size, RNG.random(size))
     found = jax.jit(lambda *args: one_kernel(lambda: plain(*args)))(*args)
     np.testing.assert_allclose(found, jax.jit(plain)(*args), rtol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(2, 4), (3, 9), (1, 0)])
+def test_reductions_that_are_written_out_agree_with_numpy(shape):
+    def reductions(x, library):
+        names = ("max", "min", "argmax", "argmin") if x.size else ()
+        found = [getattr(library, name)(x, axis) for name in names for axis in (0, 1, None)]
+        return [*found, x.sum(), x.sum(1), (x > 0).all(0), (x > 0).any(1), (x > 0).sum(1)]
+
+    run = staged(lambda x: one_kernel(lambda: reductions(x, jnp)))
+    for _ in range(20):
+        x = RNG.choice([-np.inf, -1, 0, 2, 2, 2, 3, np.nan], shape)
+        with compiling(Policy.ALWAYS):
+            np.testing.assert_equal(jax.device_get(run(x)), reductions(x, np))
 
 
 def test_operands_that_are_unused_constant_or_empty():

@@ -1,6 +1,5 @@
 """Compile one loop of an interpreted run, in such a way that Ctrl-C still stops the run."""
 
-import concurrent.futures
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
 from nsjax.runtime.calls import bind
-from nsjax.runtime.compiler import quick_options
+from nsjax.runtime.interrupts import compiled
 from nsjax.runtime.kernel import one_kernel, takes_single_entries
 
 # A compiled loop returns to Python about this often, in seconds. That changes no result.
@@ -81,10 +80,4 @@ def _types(eqn: Any) -> list[jax.ShapeDtypeStruct]:
 
 
 def _compiled(function: Callable[..., Any], *types: Any) -> Callable[..., Any]:
-    """XLA heeds no signal while it compiles, so another thread waits for it."""
-    lowered = jax.jit(function).lower(*types)
-    pool = concurrent.futures.ThreadPoolExecutor(1)
-    try:
-        return pool.submit(lowered.compile, quick_options()).result()
-    finally:
-        pool.shutdown(wait=False)
+    return compiled(jax.jit(function).lower(*types))

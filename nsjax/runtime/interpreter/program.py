@@ -18,7 +18,8 @@ class Interpreted:
         self._jaxpr = (traced.lojax if traced.jaxpr.jaxpr.is_high else traced).jaxpr
         self._structure = jax.tree.structure(traced.out_info)
         self._evaluate = Evaluator(self._jaxpr)
-        self._waste = math.inf if costs.is_too_large(self._jaxpr) else 0.0
+        self._waste = 0.0
+        self.is_too_large = costs.is_too_large(self._jaxpr)
 
     @property
     def is_worth_compiling(self) -> bool:
