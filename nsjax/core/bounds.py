@@ -1,12 +1,31 @@
-"""Checks of the `bounds` argument."""
+"""The `bounds` argument, checked and flattened."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from chex import ArrayTree
 
 from nsjax.core.inputs import as_real, is_number_list, is_traced
+from nsjax.core.layout import Layout
+
+
+class Floor(NamedTuple):
+    """Flat bounds whose upper side is known to be infinite, which then needs no rows.
+
+    The type carries that knowledge in a pytree's structure, through every trace.
+    """
+
+    lower: Any
+    upper: Any
+
+
+def flat_bounds(bounds: tuple[Any, Any], layout: Layout) -> tuple[Any, Any]:
+    """The result of `as_bounds` as two vectors."""
+    lower, upper = map(layout.spread, bounds)
+    limits = jax.tree.leaves(bounds[1])
+    is_floor = not is_traced(limits) and all(np.all(np.asarray(x) == np.inf) for x in limits)
+    return Floor(lower, upper) if is_floor else (lower, upper)
 
 
 def as_bounds(bounds: Any, x: ArrayTree) -> tuple[Any, Any] | None:

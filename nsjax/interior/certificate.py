@@ -23,7 +23,7 @@ def conflict_of(problem: Scaled, solution: Solution) -> dict[str, Array]:
     rows, units = problem.plan.rows, problem.units
     multipliers = lax.stop_gradient(solution.info["multipliers"])
     sizes = {kind: units.rows[rows.span(kind)] for kind in ("constraints", "equalities")}
-    sizes |= zip(("lower", "upper"), units.rows[rows.span("bounds")].reshape(2, -1), strict=True)
+    sizes |= zip(("lower", "upper"), problem.plan.by_side(units.rows), strict=True)
     weights = {kind: jnp.abs(y) * sizes[kind] for kind, y in multipliers.items()}
     largest = jnp.max(jnp.concatenate(list(weights.values())))
     marks = {kind: w > problem.eps**_NEGLIGIBLE_POWER * largest for kind, w in weights.items()}

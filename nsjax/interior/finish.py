@@ -202,9 +202,8 @@ def _landed(problem: Scaled, z: Array, step: Array, active: Array) -> tuple[Arra
     if problem.lifted.bounds is None:
         return following, jnp.zeros_like(active)
     (lower, upper), span = problem.lifted.bounds, problem.plan.rows.span("bounds")
-    at_lower, at_upper = active[span].reshape(2, -1)
+    at_lower, at_upper = problem.plan.by_side(active)
     x = jnp.where(at_lower, lower, jnp.where(at_upper, upper, following[:size]))
-    crossed = jnp.pad(
-        jnp.concatenate([x < lower, x > upper]), (span.start, len(active) - span.stop)
-    )
+    crossed = jnp.concatenate([x < lower, x > upper])[: problem.plan.rows.bounds]
+    crossed = jnp.pad(crossed, (span.start, len(active) - span.stop))
     return problem.within_bounds(jnp.concatenate([x, following[size:]])), crossed

@@ -42,12 +42,16 @@ class Plan(Interned):
 
     @property
     def is_conic(self) -> bool:
-        """Whether the rows are affine and the smooth term at most quadratic."""
-        return self.degrees.rows <= 1 and self.degrees.smooth <= 2
+        return self.degrees.is_conic
 
     @property
     def is_linear(self) -> bool:
         return self.degrees.rows <= 1 and self.degrees.smooth <= 1
+
+    def by_side(self, values: Array) -> Array:
+        """Of values for the rows, those for the lower and the upper bounds; zero without a row."""
+        own = values[self.rows.span("bounds")]
+        return jnp.pad(own, (0, 2 * self.size - len(own))).reshape(2, -1)
 
     def lift(self, model: Model, like: Array) -> Lifted:
         return lifting(model, like, self.cut)(model)
@@ -85,8 +89,10 @@ def _study(
         z = jax.eval_shape(lifted.extend, x)
         # Traced as a whole, the program shows how its constant indices are computed.
         degrees, sparsity = analyse(trace(lambda z: lifts(model).terms(z), z), z)
-        is_small = len(z) <= _ALWAYS_DENSE
-        ordering = dense_ordering(len(z), rows) if is_small else best_ordering(sparsity(), rows)
+        if len(z) <= _ALWAYS_DENSE:
+            ordering: Ordering = dense_ordering(len(z), rows)
+        else:
+            ordering = best_ordering(sparsity(), rows, degrees)
         found.append(Plan(len(x), summary, rows, degrees, ordering, cut))
 
     types = map(jax.typeof, leaves)

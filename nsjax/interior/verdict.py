@@ -112,6 +112,6 @@ def _multipliers(problem: Scaled, scaled: Array) -> dict[str, Array]:
         kind: own[rows.span(kind)] for kind in ("constraints", "equalities") if getattr(rows, kind)
     }
     if rows.bounds:
-        lower, upper = own[rows.span("bounds")].reshape(2, -1)
+        lower, upper = problem.plan.by_side(own)
         found |= {"lower": jnp.maximum(lower, 0), "upper": upper + jnp.maximum(-lower, 0)}
     return found

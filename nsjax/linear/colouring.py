@@ -37,6 +37,10 @@ class Colouring(NamedTuple):
     rows: np.ndarray
     sources: np.ndarray
 
+    @property
+    def products(self) -> int:
+        return int(self.columns.max(initial=-1) + self.rows.max(initial=-1)) + 2
+
     def entries(self, push: LinearMap, like: Array, largest: int) -> Array:
         """Those of a map on vectors like `like`, whose arrays have up to `largest` entries."""
         found = [jnp.zeros(0, like.dtype)]

@@ -109,6 +109,11 @@ class BandedOrdering(Ordering):
         sweeps = band * (self.bandwidth + border) / 4 + rows * width * (width + self.dense)
         return multiplied + SLOW * (sweeps + self.entries)
 
+    @property
+    def products(self) -> tuple[int, int]:
+        slopes, bends = (min(w + 1, self.banded) for w in (self.bandwidth, 2 * self.curved))
+        return slopes + self.dense + len(self.wide), bends + self.dense
+
     def __str__(self) -> str:
         kind = f"banded with bandwidth {self.bandwidth}" if self.bandwidth else "diagonal"
         rank = f", plus rank {len(self.wide)}" if len(self.wide) else ""

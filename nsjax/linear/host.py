@@ -26,6 +26,7 @@ _HARMLESS_ORDER = 1500
 _DENSE_DEGREE = 10
 # Sweeps that estimate the size of the terms in each pivot. An odd number errs on the large side.
 _PIVOT_SWEEPS = 3
+_EPS = float(np.finfo(float).eps)
 
 
 class Fill(NamedTuple):
@@ -43,12 +44,14 @@ class Matrix:
         positive: How many leading diagonal entries are to be positive. The others are negative.
         upper: The upper triangle by columns. Its data say where each entry stands in the values.
         earlier: The same for each row's entries that are eliminated before its diagonal.
+        others: The same for all of each row's entries but the diagonal one.
         fill: The size of the factor.
     """
 
     positive: int
     upper: Any
     earlier: Any
+    others: Any
     fill: Fill
 
     @property
@@ -75,10 +78,9 @@ class Matrix:
             with np.errstate(all="ignore"):
                 found = factor.solver.solve(right)
                 if passes > 1:
-                    rest = exact - 2 * factor.diagonal  # both triangles hold the diagonal
 
                     def product(vector: np.ndarray) -> np.ndarray:
-                        return factor.upper @ vector + factor.lower @ vector + rest * vector
+                        return factor.others @ vector + exact * vector
 
                     system = product, factor.solver.solve, right, found, int(passes) - 1
                     if not allowed.size:
@@ -108,29 +110,28 @@ class _Factor:
     """The factors of one matrix at a time. Only the thread that holds it may use it."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.owner, self.entries = weakref.ref(matrix), matrix.fill.entries + 2 * matrix.upper.nnz
+        self.owner, self.entries = weakref.ref(matrix), matrix.fill.entries + 4 * matrix.upper.nnz
         self.upper, self.earlier = matrix.upper.astype(float), matrix.earlier.astype(float)
-        self.lower = self.upper.T  # shares the values
-        self.on_diagonal = matrix.upper.indptr[1:].astype(np.intp) - 1
+        self.others = matrix.others.astype(float)
         self.solver: Any = None
         self.values: _Values | None = None
-        self.diagonal, self.ok = np.zeros(0), False
+        self.ok = False
 
     def update(self, matrix: Matrix, given: _Values) -> None:
         self.values, self.ok = given, False
-        values = np.frombuffer(given.diagonal + given.others, given.dtype).astype(float, copy=False)
+        values = np.frombuffer(given.diagonal + given.others, given.dtype).astype(float)
         if not np.isfinite(values).all():
             return
         with np.errstate(all="ignore"):
             sizes = np.abs(values[: matrix.order])
-            self.earlier.data[:] = values.take(matrix.earlier.data) ** 2
+            self.earlier.data = values.take(matrix.earlier.data) ** 2
             terms = sizes
             for _ in range(_PIVOT_SWEEPS):
                 terms = sizes + self.earlier @ (1 / terms)
             terms[matrix.positive :] *= -1
-            self.diagonal = values[: matrix.order] + given.damping * np.finfo(float).eps * terms
-        self.upper.data[:] = values.take(matrix.upper.data)
-        self.upper.data[self.on_diagonal] = self.diagonal
+            values[: matrix.order] += given.damping * _EPS * terms
+        self.upper.data = values.take(matrix.upper.data)
+        self.others.data = values.take(matrix.others.data)
         try:
             if self.solver is None:
                 self.solver = qdldl.Solver(self.upper, upper=True)
@@ -205,7 +206,8 @@ def analyse(
     fill, turns = found[0], np.argsort(found[1])
     is_upper = turns[rows] < turns[columns]
     places = np.where(is_upper, columns, rows), np.where(is_upper, rows, columns)
-    matrix = Matrix(positive, upper, sparse.csr_array((sources, places), (order, order)), fill)
+    earlier = sparse.csr_array((sources, places), (order, order))
+    matrix = Matrix(positive, upper, earlier, sparse.csr_array(earlier + earlier.T), fill)
     weakref.finalize(matrix, _cache.trim)
     return matrix
 

@@ -15,10 +15,10 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from nsjax.linear.condensed import BandedOrdering, DenseOrdering
 from nsjax.linear.sparse import sparse_ordering
-from nsjax.linear.system import Ordering
+from nsjax.linear.system import SLOW, Ordering
 from nsjax.structure.dependence import Dependence, union
 from nsjax.structure.lifted import Rows
-from nsjax.structure.sparsity import Sparsity
+from nsjax.structure.sparsity import Degrees, Sparsity
 
 # A row or a column counts as dense if it has more entries than one of these. Each is tried.
 _THRESHOLDS = (8, 32, 256)
@@ -35,22 +35,31 @@ def dense_ordering(size: int, rows: Rows) -> DenseOrdering:
     return DenseOrdering(order, size, 0, 0, nothing, np.zeros(0, np.int32), _group_starts(rows))
 
 
-def best_ordering(sparsity: Sparsity, rows: Rows) -> Ordering:
-    """The ordering with the least work."""
+def best_ordering(sparsity: Sparsity, rows: Rows, degrees: Degrees) -> Ordering:
+    """The ordering with the least work. `degrees` tell which matrices each step must recover."""
+
+    def cost(ordering: Ordering) -> float:
+        if degrees.is_conic:
+            return ordering.work
+        slopes, bends = ordering.products
+        return ordering.work + SLOW * degrees.volume * (bends + slopes * (degrees.rows > 1))
+
     joint = _by_cone(sparsity.rows, rows)
-    condensed = best_condensed(joint, sparsity.hessian, rows)
+    condensed = min(condensed_orderings(joint, sparsity.hessian, rows), key=cost)
     if sparsity.hessian is None:
         return condensed
     margin = _MARGIN if jax.default_backend() == "cpu" else _MARGIN_ON_ACCELERATORS
-    return sparse_ordering(sparsity, joint, rows, condensed, condensed.work / margin) or condensed
+    budget = cost(condensed) / margin
+    general = sparse_ordering(sparsity, joint, rows, condensed, budget)
+    return general if general and cost(general) <= budget else condensed
 
 
-def best_condensed(joint: Dependence, hessian: Any, rows: Rows) -> BandedOrdering:
-    """The dense or banded ordering with the least work."""
+def condensed_orderings(joint: Dependence, hessian: Any, rows: Rows) -> list[BandedOrdering]:
+    """The dense ordering, and some banded ones."""
     labels, sets = joint
     orderings: list[BandedOrdering] = [dense_ordering(sets.shape[1], rows)]
     if hessian is None:
-        return orderings[0]
+        return orderings
     uses = np.bincount(labels, minlength=sets.shape[0])
     may_be_wide = np.bincount(labels[rows.scalars :], minlength=len(uses)) == 0
     curved, tried = np.diff(hessian.indptr), set()
@@ -62,7 +71,7 @@ def best_condensed(joint: Dependence, hessian: Any, rows: Rows) -> BandedOrderin
         if key not in tried and not is_dense.all():
             tried.add(key)
             orderings += _banded(joint, hessian, is_dense, is_wide, _group_starts(rows))
-    return min(orderings, key=lambda ordering: ordering.work)
+    return orderings
 
 
 def _group_starts(rows: Rows) -> tuple[int, ...]:

@@ -164,6 +164,10 @@ class SparseOrdering(Ordering):
     def work(self) -> float:
         return _CALLS + _SCALAR * self.matrix.fill.operations + SLOW * self.entries
 
+    @property
+    def products(self) -> tuple[int, int]:
+        return self.colourings[0].products, self.colourings[1].products
+
     def __str__(self) -> str:
         return f"sparse, with a factor of {self.factor_entries} entries"
 

@@ -142,6 +142,11 @@ class Ordering(abc.ABC):
     def work(self) -> float:
         """The predicted cost of a step, in operations of a matrix product."""
 
+    @property
+    @abc.abstractmethod
+    def products(self) -> tuple[int, int]:
+        """How many products with the Jacobian recover it, and how many with the Hessian."""
+
     @abc.abstractmethod
     def jacobian(self, push: LinearMap, like: Array, largest: int) -> Jacobian:
         """The matrix of a map on vectors like `like`, whose arrays have `largest` entries."""

@@ -21,6 +21,7 @@ from jax import Array
 
 from nsjax.calculus.program import Program, trace
 from nsjax.calculus.terms import vectorised
+from nsjax.core.bounds import Floor
 from nsjax.core.layout import Shaped
 from nsjax.core.symmetric import packing
 from nsjax.runtime.placement import neutral_mesh
@@ -41,7 +42,7 @@ class Rows(NamedTuple):
         constraints: The user's inequalities.
         equalities: The user's equalities.
         cuts: The equalities that define new variables.
-        bounds: The lower and then the upper bounds.
+        bounds: The lower bounds, and then the upper ones unless they are a `Floor`.
         norms: The number and the length of the second-order cones, for each length.
         matrices: The number and the order of the semidefinite cones, for each order.
     """
@@ -246,8 +247,11 @@ def _lift(model: Model, like: Shaped, cut: bool) -> Lifted:
     if bounds is not None:
         lower, upper = bounds
         fixed = lower == upper  # has no interior, so it is one equality
-        low += [jnp.where(fixed, -np.inf, 0), jnp.zeros(size)]
-        high += [jnp.where(off, 0, np.inf) for off in (jnp.isinf(lower), jnp.isinf(upper) | fixed)]
+        low.append(jnp.where(fixed, -np.inf, 0))
+        high.append(jnp.where(jnp.isinf(lower), 0, np.inf))
+        if not isinstance(bounds, Floor):
+            low.append(jnp.zeros(size))
+            high.append(jnp.where(jnp.isinf(upper) | fixed, 0, np.inf))
     return Lifted(program, extension, flat(low), flat(high), bounds, rows, faithful)
 
 
@@ -263,7 +267,7 @@ def _bound_rows(bounds: tuple[Array, Array] | None, x: Array) -> list[Array]:
     if bounds is None:
         return []
     lower, upper = (jnp.where(jnp.isinf(bound), 0, bound) for bound in bounds)
-    return [lower - x, x - upper]
+    return [lower - x] if isinstance(bounds, Floor) else [lower - x, x - upper]
 
 
 def _by_size(arrays: list[Array]) -> list[Array]:

@@ -11,7 +11,7 @@ from jax import Array
 
 from nsjax.calculus.capture import capture
 from nsjax.calculus.program import Program, as_objective
-from nsjax.core.bounds import as_bounds
+from nsjax.core.bounds import as_bounds, flat_bounds
 from nsjax.core.inputs import as_functions, check_function
 from nsjax.core.layout import Layout, Shaped, layout_of
 from nsjax.core.trees import TreeLike
@@ -125,7 +125,7 @@ def trace_model(
         with_known_sparsity(objective, layout.flat),
         stacked(constraints, "constraints"),
         stacked(equalities, "equalities"),
-        None if bounds is None else (layout.spread(bounds[0]), layout.spread(bounds[1])),
+        bounds and flat_bounds(bounds, layout),
     )
 
 

@@ -25,11 +25,17 @@ class Sparsity(NamedTuple):
 
 
 class Degrees(NamedTuple):
-    """The degrees of the smooth term and of the rows, and the size of the largest array."""
+    """The degrees of the smooth term and the rows, and the entries of the largest array and all."""
 
     smooth: int
     rows: int
     largest: int
+    volume: int
+
+    @property
+    def is_conic(self) -> bool:
+        """Whether the rows are affine and the smooth term at most quadratic."""
+        return self.rows <= 1 and self.smooth <= 2
 
 
 def analyse(terms: Program, like: Shaped) -> tuple[Degrees, Callable[[], Sparsity]]:
@@ -40,14 +46,15 @@ def analyse(terms: Program, like: Shaped) -> tuple[Degrees, Callable[[], Sparsit
     degrees: dict[Node, int] = {}
     for node in nodes:
         degrees[node] = degree_of(node, degrees)
-    largest = max((node.aval.size for node in nodes), default=0)
+    sizes = [node.aval.size for node in nodes]
 
     def find() -> Sparsity:
         found, size = dependence(variable, nodes, of_derivatives=True), variable.aval.size
         hessian = _hessian(_products(nodes, found), size)
         return Sparsity(found.get(rows) or independent(rows.shape, size), hessian)
 
-    return Degrees(degrees.get(smooth, 0), degrees.get(rows, 0), largest), find
+    own = degrees.get(smooth, 0), degrees.get(rows, 0)
+    return Degrees(*own, max(sizes, default=0), sum(sizes)), find
 
 
 def _products(

@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 import nsjax
 from benchmarks import polyhedra, warm_starts
 from nsjax import Status
+from nsjax.interior.plan import plan_of
+from nsjax.structure.model import read_problem
 
 METHOD = nsjax.InteriorPoint()
 seeds = st.integers(0, 10**6)
@@ -186,3 +188,20 @@ def test_predictive_control_takes_half_the_steps_from_warm_starts():
     np.testing.assert_allclose([s.value for s in warm], [s.value for s in cold], rtol=1e-10)
     halved = [2 * a.num_steps <= b.num_steps for a, b in zip(warm, cold, strict=True)]
     assert np.mean(halved) >= 0.9
+
+
+def test_bounds_without_an_upper_side_have_half_the_rows_and_the_same_result():
+    target = np.array([2.0, -1, 0.5])
+
+    def solve(upper):
+        fun = lambda x: jnp.sum((x - target) ** 2) / 2  # noqa: E731
+        model, start, _ = read_problem(fun, np.zeros(3), (), (), (), (0, upper))
+        return plan_of(model, start).rows.bounds, nsjax.minimize(fun, start, bounds=(0, upper))
+
+    for upper, rows in ((None, 3), (np.full(3, np.inf), 3), ([9, None, None], 6)):
+        count, solution = solve(upper)
+        assert count == rows
+        np.testing.assert_allclose(solution.x, [2, 0, 0.5], atol=1e-12)
+        multipliers = solution.info["multipliers"]
+        np.testing.assert_allclose(multipliers["lower"], [0, 1, 0], atol=1e-12)
+        np.testing.assert_array_equal(multipliers["upper"], [0, 0, 0])

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from nsjax.linear import newton
-from nsjax.linear.ordering import best_condensed
+from nsjax.linear.ordering import condensed_orderings
 from nsjax.linear.sparse import sparse_ordering
 from nsjax.structure.dependence import Dependence
 from nsjax.structure.lifted import Rows
@@ -32,7 +32,7 @@ def structure(is_sparse, bandwidth, wide, dense):
     pattern = Dependence(np.arange(len(rows)), sparse.csr_array(rows))
     kinds = Rows(len(rows), 0, 0, 0, 0, 0, (), ())
     sparsity = Sparsity(pattern, sparse.csr_array(curved))
-    ordering = best_condensed(*sparsity, kinds)
+    ordering = min(condensed_orderings(*sparsity, kinds), key=lambda ordering: ordering.work)
     if is_sparse:
         ordering = sparse_ordering(sparsity, pattern, kinds, ordering, np.inf)
 
