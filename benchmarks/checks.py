@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import nsjax
-from benchmarks.timing import measure, timed
+from benchmarks.timing import in_turn, timed
 from nsjax.interior import verdict
 from nsjax.proximal import checks
 from nsjax.splitting import methods
@@ -70,13 +71,12 @@ def first_call(solve: Callable[[Any], Any], x: Any) -> tuple[float, float]:
         return timed(lambda: solve(x))[0], sum(spent)
 
 
-def warm_call(solve: Callable[[Any], Any], x: Any, is_checked: bool) -> float:
+def compiled(solve: Callable[[Any], Any], x: Any, is_checked: bool) -> Callable[[], Any]:
     jax.clear_caches()
-    compiled = jax.jit(lambda x: solve(x))
     with contextlib.ExitStack() as stack:
         for module, name, stand_in in [] if is_checked else CHECKS:
             stack.enter_context(mock.patch.object(module, name, stand_in))
-        return measure(lambda: compiled(x), 200).warm
+        return functools.partial(jax.jit(lambda x: solve(x)).lower(x).compile(), x)
 
 
 def main() -> None:
@@ -89,7 +89,7 @@ def main() -> None:
     inputs = [jnp.asarray(RNG.normal(size=size)) for _, _, size in cases]
     firsts = [first_call(case[1], x) for case, x in zip(cases, inputs, strict=True)]
     for (name, solve, size), x, (first, spent) in zip(cases, inputs, firsts, strict=True):
-        warm, bare = (warm_call(solve, x, is_checked) for is_checked in (True, False))
+        warm, bare = in_turn([compiled(solve, x, is_checked) for is_checked in (True, False)])
         print(
             f"{name}, n = {size}: first call {first:.2f} s, of which {spent:.3f} s for checks; "
             f"under jit {1e3 * warm:.3f} ms, and {1e3 * bare:.3f} ms without them",

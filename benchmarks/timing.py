@@ -3,7 +3,7 @@
 import math
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +24,16 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = jax.block_until_ready(call())
     return time.perf_counter() - start, result
+
+
+def in_turn(
+    calls: Sequence[Callable[[], Any]], rounds: int = 200, budget: float = 3.0
+) -> list[float]:
+    """The median seconds of warm calls that take turns, so that a slow spell meets them all."""
+    rows: list[list[float]] = []
+    while len(rows) < rounds and sum(map(sum, rows)) < budget:
+        rows.append([timed(call)[0] for call in calls])
+    return list(map(statistics.median, zip(*rows, strict=True)))
 
 
 def measure(

@@ -7,6 +7,8 @@ import sys
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.long
+
 LEAST_DEVIATION = 42.0811594203
 
 

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import nsjax
+
+pytestmark = pytest.mark.long
 
 TARGETS = np.linspace(-2, 2, 8)
 SHRUNK = TARGETS - np.clip(TARGETS, -1, 1)

@@ -48,6 +48,7 @@ def name(value):
 
 
 @pytest.mark.parametrize("method", DEFAULTS, ids=lambda method: type(method).__name__)
+@pytest.mark.long
 class TestPlanar:
     @pytest.fixture(autouse=True)
     def _compiled_once_for_all(self):

@@ -9,6 +9,8 @@ import nsjax
 from nsjax import CurveSearch, problems
 from nsjax.proximal.curve_search import first_direction
 
+pytestmark = pytest.mark.long
+
 
 def test_fewer_steps_than_the_proximal_point_method():
     problem, steps = problems.get("Shor"), {}

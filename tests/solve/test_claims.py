@@ -57,6 +57,7 @@ def is_resolvable(case, dtype):
     return not np.any((angles > 1e-13) & (angles < 1000 * np.finfo(dtype).eps))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "family", "dtype", "polish", "count", "share"),
     RUNS,

@@ -9,6 +9,8 @@ import nsjax
 from benchmarks.stability import by_bfgs, plant
 from nsjax import Status
 
+pytestmark = pytest.mark.long
+
 ZERO = np.zeros((3, 4))
 
 
