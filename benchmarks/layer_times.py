@@ -96,24 +96,29 @@ PARTS = {
 }
 
 
+def in_new_process(part: str, row: str) -> list[float]:
+    command = [sys.executable, "-m", "benchmarks.layer_times", "--run", part, row]
+    return json.loads(subprocess.check_output(command).splitlines()[-1])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--rounds", type=int, default=1, help="the median of so many is shown")
     parser.add_argument("--run", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.run:
         jax.block_until_ready(jax.jit(jnp.sin)(1.0))  # every solver would pay for starting XLA
         gradient, points = globals()[options.run[0]](options.run[1])
         points = jnp.asarray(points, np.float32)
-        timing = measure(lambda: gradient(points))
+        timing = measure(lambda: gradient(points), repeats=200, budget=3)
         print(json.dumps([timing.first, timing.warm, int(np.isnan(timing.result).any(1).sum())]))
         return
     print(f"{'':24} first s  warm ms  NaN gradients")
     for part in options.parts:
-        for row in PARTS[part]:
-            command = [sys.executable, "-m", "benchmarks.layer_times", "--run", part, row]
-            first, warm, lost = json.loads(subprocess.check_output(command).splitlines()[-1])
-            print(f"{part:10} {row:13} {first:7.1f} {1e3 * warm:8.2f} {lost:6}", flush=True)
+        rounds = [[in_new_process(part, row) for row in PARTS[part]] for _ in range(options.rounds)]
+        for row, (first, warm, lost) in zip(PARTS[part], np.median(rounds, 0), strict=True):
+            print(f"{part:10} {row:13} {first:7.1f} {1e3 * warm:8.2f} {lost:6.0f}", flush=True)
 
 
 if __name__ == "__main__":
