@@ -4,6 +4,7 @@ The peers are qpax and cvxpylayers. The latter runs outside `jit`.
 """
 
 import argparse
+import functools
 import json
 import subprocess
 import sys
@@ -14,7 +15,7 @@ import numpy as np
 
 import nsjax
 from benchmarks.layer_problems import LAYERS, VARIABLES, qp, qp_data
-from benchmarks.timing import measure
+from benchmarks.timing import in_turn, measure
 
 RNG = np.random.default_rng(0)
 QP_BATCH, ROUTE_BATCH, SMOOTHING = 256, 32, 0.03
@@ -96,6 +97,11 @@ PARTS = {
 }
 
 
+def call_of(part: str, row: str):
+    gradient, points = globals()[part](row)
+    return functools.partial(gradient, jnp.asarray(points, np.float32))
+
+
 def in_new_process(part: str, row: str) -> list[float]:
     command = [sys.executable, "-m", "benchmarks.layer_times", "--run", part, row]
     return json.loads(subprocess.check_output(command).splitlines()[-1])
@@ -105,19 +111,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--rounds", type=int, default=1, help="the median of so many is shown")
+    parser.add_argument(
+        "--in-turn", action="store_true", help="take the warm times in one process, in turns"
+    )
     parser.add_argument("--run", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.run:
         jax.block_until_ready(jax.jit(jnp.sin)(1.0))  # every solver would pay for starting XLA
-        gradient, points = globals()[options.run[0]](options.run[1])
-        points = jnp.asarray(points, np.float32)
-        timing = measure(lambda: gradient(points), repeats=200, budget=3)
+        timing = measure(call_of(*options.run), repeats=200, budget=3)
         print(json.dumps([timing.first, timing.warm, int(np.isnan(timing.result).any(1).sum())]))
         return
     print(f"{'':24} first s  warm ms  NaN gradients")
     for part in options.parts:
         rounds = [[in_new_process(part, row) for row in PARTS[part]] for _ in range(options.rounds)]
-        for row, (first, warm, lost) in zip(PARTS[part], np.median(rounds, 0), strict=True):
+        table = np.median(rounds, 0)
+        if options.in_turn:
+            calls = [call_of(part, row) for row in PARTS[part]]
+            jax.block_until_ready([call() for call in calls])
+            table[:, 1] = in_turn(calls, budget=10)
+        for row, (first, warm, lost) in zip(PARTS[part], table, strict=True):
             print(f"{part:10} {row:13} {first:7.1f} {1e3 * warm:8.2f} {lost:6.0f}", flush=True)
 
 
