@@ -36,27 +36,47 @@ class Fill(NamedTuple):
     operations: float
 
 
+class Leaves(NamedTuple):
+    """The negative rows with one other entry, such as bounds. They are eliminated before QDLDL.
+
+    Minimum degree might take their variable before them, with a pivot of almost nothing.
+
+    Attributes:
+        rows: Their places in the whole matrix.
+        partners: The place in the core of each one's variable.
+        sources: Where each one's entry stands in the values.
+        core: The places of all the other rows, the positive ones first.
+    """
+
+    rows: np.ndarray
+    partners: np.ndarray
+    sources: np.ndarray
+    core: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Matrix:
     """The pattern of a symmetric matrix, whose values come as the diagonal and the other entries.
 
     Attributes:
         positive: How many leading diagonal entries are to be positive. The others are negative.
-        upper: The upper triangle by columns. Its data say where each entry stands in the values.
-        earlier: The same for each row's entries that are eliminated before its diagonal.
-        others: The same for all of each row's entries but the diagonal one.
+        others: All entries but the diagonal. Its data say where each stands in the values.
+        leaves: The rows that QDLDL is not given.
+        upper: As `others`, for the upper triangle of the core by columns.
+        earlier: The same for the entries that are eliminated before their row's diagonal.
         fill: The size of the factor.
     """
 
     positive: int
+    others: Any
+    leaves: Leaves
     upper: Any
     earlier: Any
-    others: Any
     fill: Fill
 
     @property
     def order(self) -> int:
-        return self.upper.shape[0]
+        return self.others.shape[0]
 
     def factorise(self, diagonal: Any, others: Any, damping: Any) -> np.ndarray:
         """1 if the factors exist and have the inertia of a quasi-definite matrix, and else 0."""
@@ -76,13 +96,13 @@ class Matrix:
             if not factor.ok:
                 return np.full_like(right, np.nan)
             with np.errstate(all="ignore"):
-                found = factor.solver.solve(right)
+                found = factor.solve(right)
                 if passes > 1:
 
                     def product(vector: np.ndarray) -> np.ndarray:
                         return factor.others @ vector + exact * vector
 
-                    system = product, factor.solver.solve, right, found, int(passes) - 1
+                    system = product, factor.solve, right, found, int(passes) - 1
                     if not allowed.size:
                         found = refine(*system, accuracy, self.positive)
                     else:
@@ -110,26 +130,41 @@ class _Factor:
     """The factors of one matrix at a time. Only the thread that holds it may use it."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.owner, self.entries = weakref.ref(matrix), matrix.fill.entries + 4 * matrix.upper.nnz
+        self.owner, self.entries = weakref.ref(matrix), matrix.fill.entries + 2 * matrix.others.nnz
         self.upper, self.earlier = matrix.upper.astype(float), matrix.earlier.astype(float)
-        self.others = matrix.others.astype(float)
+        self.others, self.leaves = matrix.others.astype(float), matrix.leaves
         self.solver: Any = None
         self.values: _Values | None = None
+        # Each leaf's diagonal entry, and its other entry divided by that.
+        self.pivots = self.ratios = np.zeros(0)
         self.ok = False
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        rows, partners, _, core = self.leaves
+        given, found = right[rows], np.empty(len(right))
+        found[core] = inner = self.solver.solve(right[core] - self._gathered(self.ratios * given))
+        found[rows] = given / self.pivots - self.ratios * inner[partners]
+        return found
+
+    def _gathered(self, terms: np.ndarray) -> np.ndarray:
+        return np.bincount(self.leaves.partners, terms, len(self.leaves.core))
 
     def update(self, matrix: Matrix, given: _Values) -> None:
         self.values, self.ok = given, False
         values = np.frombuffer(given.diagonal + given.others, given.dtype).astype(float)
-        if not np.isfinite(values).all():
+        rows, _, sources, core = self.leaves
+        self.pivots, entries = values[rows], values[sources]
+        if not (np.isfinite(values).all() and np.all(self.pivots < 0)):
             return
         with np.errstate(all="ignore"):
-            sizes = np.abs(values[: matrix.order])
+            self.ratios = entries / self.pivots
+            own, gained = values[core], -self._gathered(entries * self.ratios)
+            terms = sizes = np.abs(own) + gained
             self.earlier.data = values.take(matrix.earlier.data) ** 2
-            terms = sizes
             for _ in range(_PIVOT_SWEEPS):
                 terms = sizes + self.earlier @ (1 / terms)
             terms[matrix.positive :] *= -1
-            values[: matrix.order] += given.damping * _EPS * terms
+            values[core] = own + gained + given.damping * _EPS * terms
         self.upper.data = values.take(matrix.upper.data)
         self.others.data = values.take(matrix.others.data)
         try:
@@ -192,10 +227,17 @@ def analyse(
 
     It is None if the factorisation takes more operations than the budget.
     """
-    kept, diagonal = np.flatnonzero(rows >= 0), np.arange(order)
+    kept = np.flatnonzero(rows >= 0)
     rows, columns, sources = rows[kept], columns[kept], order + kept
+    others = sparse.csr_array((sources, (rows, columns)), (order, order))
+    others = sparse.csr_array(others + others.T)
+    is_lone = (columns >= positive) & (rows < positive) & (np.diff(others.indptr)[columns] == 1)
+    core = np.setdiff1d(np.arange(order), columns[is_lone])
+    leaves = Leaves(columns[is_lone], rows[is_lone], sources[is_lone], core)
+    rows, columns = (np.searchsorted(core, index[~is_lone]) for index in (rows, columns))
+    sources, diagonal, shape = sources[~is_lone], np.arange(len(core)), (len(core), len(core))
     places = np.append(diagonal, rows), np.append(diagonal, columns)
-    upper = sparse.csc_matrix((np.append(diagonal, sources), places), (order, order))
+    upper = sparse.csc_matrix((np.append(core, sources), places), shape)
     upper.sort_indices()
     try:
         found = _affordable(upper, budget)
@@ -203,11 +245,13 @@ def analyse(
         return None
     if found is None:
         return None
-    fill, turns = found[0], np.argsort(found[1])
+    (entries, operations), turns = found[0], np.argsort(found[1])
     is_upper = turns[rows] < turns[columns]
     places = np.where(is_upper, columns, rows), np.where(is_upper, rows, columns)
-    earlier = sparse.csr_array((sources, places), (order, order))
-    matrix = Matrix(positive, upper, earlier, sparse.csr_array(earlier + earlier.T), fill)
+    fill = Fill(entries + 2 * len(leaves.rows), operations + len(leaves.rows))
+    matrix = Matrix(
+        positive, others, leaves, upper, sparse.csr_array((sources, places), shape), fill
+    )
     weakref.finalize(matrix, _cache.trim)
     return matrix
 

@@ -150,7 +150,8 @@ class SparseOrdering(Ordering):
 
     @property
     def sparsity(self) -> str:
-        return f"{self.matrix.upper.nnz} entries, in a matrix of order {self.matrix.order}"
+        order = self.matrix.order
+        return f"{self.matrix.others.nnz // 2 + order} entries, in a matrix of order {order}"
 
     @property
     def factor_entries(self) -> int:

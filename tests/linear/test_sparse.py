@@ -130,6 +130,21 @@ def test_a_zero_pivot_fails_and_the_factors_go_with_their_pattern():
     assert len(host._cache.idle) < kept
 
 
+def test_a_bound_is_eliminated_before_its_variable():
+    """Each variable is in every dense row, and has no curvature but that of its bound."""
+    rng, size, count = np.random.default_rng(0), 400, 2
+    slopes = np.vstack([rng.uniform(1, 2, (count, size)), np.eye(size)])
+    rows, columns = slopes.nonzero()
+    matrix = host.analyse(columns, size + rows, size, 2 * size + count, np.inf)
+    diagonal = np.concatenate([np.zeros(size), np.full(count, -1e-8), -rng.uniform(1, 2, size)])
+    whole = np.diag(diagonal)
+    whole[size:, :size], whole[:size, size:] = slopes, slopes.T
+    values, right = (diagonal, slopes[rows, columns], np.zeros(())), rng.normal(size=len(whole))
+    assert matrix.factorise(*values) == 1
+    found = matrix.solve(0.0, *values, diagonal, right, 1, np.zeros(0))
+    np.testing.assert_allclose(found, np.linalg.solve(whole, right), atol=1e-9)
+
+
 def test_a_hopeless_pattern_is_given_up_early():
     first, second = np.sort(RNG.integers(0, 100_000, (2, 400_000)), 0)
     assert host.analyse(first, second + 1, 100_001, 100_001, 1e9) is None
