@@ -135,9 +135,10 @@ class _Factor:
         self.others, self.leaves = matrix.others.astype(float), matrix.leaves
         self.solver: Any = None
         self.values: _Values | None = None
-        # Each leaf's diagonal entry, and its other entry divided by that.
-        self.pivots = self.ratios = np.zeros(0)
-        self.ok = False
+        self.diagonal = self.upper.indptr[1:].astype(int) - 1  # the last entry of each column
+        # Each leaf's other entry, its diagonal one, and the first divided by the second.
+        self.links = self.pivots = self.ratios = np.zeros(0)
+        self.is_finite = self.ok = False
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         rows, partners, _, core = self.leaves
@@ -149,24 +150,32 @@ class _Factor:
     def _gathered(self, terms: np.ndarray) -> np.ndarray:
         return np.bincount(self.leaves.partners, terms, len(self.leaves.core))
 
+    def _store_others(self, matrix: Matrix, given: _Values) -> None:
+        others = np.frombuffer(given.others, given.dtype)
+        values = np.concatenate([np.zeros(matrix.order), others])
+        self.others.data = values.take(matrix.others.data)
+        self.upper.data = values.take(matrix.upper.data)
+        self.earlier.data = values.take(matrix.earlier.data) ** 2
+        self.links = values.take(self.leaves.sources)
+        self.is_finite = bool(np.isfinite(others).all())
+
     def update(self, matrix: Matrix, given: _Values) -> None:
-        self.values, self.ok = given, False
-        values = np.frombuffer(given.diagonal + given.others, given.dtype).astype(float)
-        rows, _, sources, core = self.leaves
-        self.pivots, entries = values[rows], values[sources]
-        if not (np.isfinite(values).all() and np.all(self.pivots < 0)):
-            return
+        last, self.values, self.ok = self.values, given, False
+        diagonal = np.frombuffer(given.diagonal, given.dtype).astype(float)
+        self.pivots, own = diagonal[self.leaves.rows], diagonal[self.leaves.core]
         with np.errstate(all="ignore"):
-            self.ratios = entries / self.pivots
-            own, gained = values[core], -self._gathered(entries * self.ratios)
+            # In a linear or quadratic program only the diagonal changes from step to step.
+            if last is None or (last.others, last.dtype) != (given.others, given.dtype):
+                self._store_others(matrix, given)
+            if not (self.is_finite and np.isfinite(diagonal).all() and (self.pivots < 0).all()):
+                return
+            self.ratios = self.links / self.pivots
+            gained = -self._gathered(self.links * self.ratios)
             terms = sizes = np.abs(own) + gained
-            self.earlier.data = values.take(matrix.earlier.data) ** 2
             for _ in range(_PIVOT_SWEEPS):
                 terms = sizes + self.earlier @ (1 / terms)
             terms[matrix.positive :] *= -1
-            values[core] = own + gained + given.damping * _EPS * terms
-        self.upper.data = values.take(matrix.upper.data)
-        self.others.data = values.take(matrix.others.data)
+            self.upper.data[self.diagonal] = own + gained + given.damping * _EPS * terms
         try:
             if self.solver is None:
                 self.solver = qdldl.Solver(self.upper, upper=True)

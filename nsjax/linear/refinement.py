@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -39,20 +40,19 @@ def minimise_residual(
     """Generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983), in units of `allowed`.
 
     Where the regularisation outweighs a few of the matrix's eigenvalues, plain refinement all but
-    stops. This removes about one of them in each pass.
+    stops. This removes about one of them in each pass. It overwrites `found`.
     """
     residual = (right - product(found)) / allowed
-    basis: list[tuple[np.ndarray, np.ndarray]] = []
+    basis: list[tuple[np.ndarray, np.ndarray, float]] = []
     while len(basis) < passes and np.abs(residual).max() > LENIENCE ** len(basis):
         more = solve(residual * allowed)
         effect = product(more) / allowed
-        for earlier, its_effect in basis:
-            overlap = its_effect @ effect
-            more, effect = more - overlap * earlier, effect - overlap * its_effect
-        if not 0 < (length := np.linalg.norm(effect)) < np.inf:
+        for earlier, its_effect, its_square in basis:
+            overlap = its_effect @ effect / its_square
+            more, effect = daxpy(earlier, more, a=-overlap), daxpy(its_effect, effect, a=-overlap)
+        if not 0 < (square := effect @ effect) < np.inf:
             break
-        more, effect = more / length, effect / length
-        basis.append((more, effect))
-        share = effect @ residual
-        found, residual = found + share * more, residual - share * effect
+        basis.append((more, effect, square))
+        share = effect @ residual / square
+        found, residual = daxpy(more, found, a=share), daxpy(effect, residual, a=-share)
     return found
