@@ -3,7 +3,8 @@
 Next to a removable singularity, such as that of `(x**t - 1) / t`, values and slopes are noise, and
 a bracket closes anywhere. So a bracket that closes on neither a kink nor a smooth minimum, or after
 the search has met such a hole, is confirmed by samples some way off on each side. If one of them
-is lower, the search goes on from there.
+is lower, the search goes on from there. It also does so, once, from a sample that still slopes away
+and is higher by no more than noise could explain.
 
 A value of minus infinity may be the logarithm of something that has rounded to zero. It counts as
 high, as NaN does, and shows that there is no minimum only if the function falls all the way to it.
@@ -35,6 +36,7 @@ class ConfirmedState(NamedTuple):
         side: Where the next sample confirms, in units of `confirming_distance`, or else 0.
         claim: The status that awaits confirmation.
         has_hole: Whether the function was not finite at the first point inside the interval.
+        may_climb: Whether it may still leave a dip of the noise for a higher sample.
         stationarity: That of the search, as it was before any such sample.
         pit: The latest point with the value minus infinity, or NaN.
     """
@@ -43,6 +45,7 @@ class ConfirmedState(NamedTuple):
     side: Array
     claim: Array
     has_hole: Array
+    may_climb: Array
     stationarity: Array
     pit: Array
 
@@ -92,7 +95,7 @@ class Confirmed:
         )
         search = search._replace(status=status)
         side, has_hole = jnp.zeros_like(inner), ~jnp.isfinite(rows.total.value[1])
-        return ConfirmedState(search, side, status, has_hole, search.stationarity, pit)
+        return ConfirmedState(search, side, status, has_hole, has_hole, search.stationarity, pit)
 
     def step(self, state: ConfirmedState) -> ConfirmedState:
         """One evaluation: a step of the search, or a sample that confirms its end."""
@@ -104,7 +107,12 @@ class Confirmed:
         trial = jnp.where(state.side == 0, trial, jnp.clip(far, self.lower, self.upper))
         u = task.evaluator.evaluate(trial, jnp.ones_like(trial))
         pit = jnp.where(u.total.value == -jnp.inf, trial, state.pit)
-        search = method.enter(task, search, _walled(u))
+        # Where f still falls away from x, yet is higher, x lies in a dip of the noise.
+        slope = jnp.zeros_like(x) if u.total.slope is None else u.total.slope
+        dips = state.has_hole & (state.claim == Status.SUCCESS) & (state.side * slope < 0)
+        rise = u.total.value - search.value
+        climbs = dips & state.may_climb & (rise > 0) & (rise <= _deepest_dip(search))
+        search = method.enter(task, _raised(search, jnp.where(climbs, rise, 0)), _walled(u))
 
         confirms = (state.side != 0) & (search.x == x)
         is_blocked = search.status == Status.NON_FINITE
@@ -115,10 +123,7 @@ class Confirmed:
         following = jnp.where(state.side == -1, _NEARER, jnp.minimum(-state.side, 0))
         side = jnp.where(confirms, following, first)
         claim = jnp.where(confirms, state.claim, search.status)
-        if u.total.slope is not None:
-            # Where f still falls away from x, yet is higher, x lies in a dip of the noise.
-            dips = confirms & state.has_hole & (state.side * u.total.slope < 0)
-            claim = jnp.where(dips & (claim == Status.SUCCESS), jnp.int32(Status.ROUNDING), claim)
+        claim = jnp.where(confirms & dips, jnp.int32(Status.ROUNDING), claim)
         status = first_status(
             (side != 0, Status.RUNNING),
             (falls_in & ~confirms, Status.UNBOUNDED),
@@ -126,7 +131,8 @@ class Confirmed:
         )
         stationarity = jnp.where(confirms, state.stationarity, search.stationarity)
         search = self._opened(search, side)._replace(status=status)
-        return ConfirmedState(search, side, claim, state.has_hole, stationarity, pit)
+        may_climb = state.may_climb & ~climbs
+        return ConfirmedState(search, side, claim, state.has_hole, may_climb, stationarity, pit)
 
     def _is_rough(self, search: SearchState) -> Array:
         """Whether the values in the bracket differ as they do at no kink or smooth minimum."""
@@ -151,6 +157,18 @@ class Confirmed:
         a, b = moved(bracket.a, side < 0, self.lower), moved(bracket.b, side > 0, self.upper)
         before_last = jnp.where(side == 0, bracket.before_last, jnp.inf)
         return search._replace(bracket=bracket._replace(a=a, b=b, before_last=before_last))
+
+
+def _deepest_dip(search: SearchState) -> Array:
+    """A point that is lower by more than half the digits is never given up."""
+    size = search.bracket.x.size
+    return float(jnp.finfo(size.dtype).eps) ** 0.5 * size
+
+
+def _raised(search: SearchState, rise: Array) -> SearchState:
+    x = search.bracket.x
+    x = x._replace(total=x.total._replace(value=x.total.value + rise))
+    return search._replace(bracket=search.bracket._replace(x=x))
 
 
 def _walled(sample: Evaluation) -> Evaluation:

@@ -35,6 +35,16 @@ def test_the_box_cox_power_is_found_past_a_hole_and_an_underflow(dtype, error, r
             assert solution.status == Status.ROUNDING and abs(power) < 100 * error
 
 
+@pytest.mark.parametrize("rate", [3e4, 4e4, 5e4, 1e5])
+def test_a_deep_dip_beside_a_hole_is_not_given_up(rate):
+    def rippled(x):
+        ripples = 3 * jnp.cos(rate * x + 2) * jnp.exp(-((rate * x / 20) ** 4))
+        return jnp.log(x * x + 1e-3 / rate**2) * x / x + ripples
+
+    found = nsjax.minimize_scalar(rippled, (-1.0, 1.0), history=True)
+    assert found.value == pytest.approx(np.nanmin(found.history.value), rel=1e-12)
+
+
 def underflowing(x):
     return jnp.log(jnp.exp(-1000 * x**2)) + 1001 * x**2
 
