@@ -16,6 +16,7 @@ from nsjax.core.precision import is_double
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status
 from nsjax.interior.scaled import Scaled
+from nsjax.interior.verdict import AGREEMENT
 
 # The test forms the Jacobian in the user's variables, and the angles between all of its columns.
 _MOST_VARIABLES, _MOST_ENTRIES = 100, 100_000
@@ -49,17 +50,21 @@ def with_doubts(problem: Scaled, solution: Solution) -> tuple[Solution, Array]:
     squares = jnp.outer(products.diagonal(), products.diagonal())
     are_parallel = jnp.any(jnp.triu(products**2 > (1 - _ANGLE**2) * squares, 1))
 
-    is_noisy = jnp.any(eps * jnp.abs(matrix) @ jnp.abs(x) > _NOISY * (1 + jnp.abs(constants)))
+    noise = eps * jnp.abs(matrix) @ jnp.abs(x)
+    is_noisy = jnp.any(noise > _NOISY * (1 + jnp.abs(constants)))
     is_inexact = (solution.stationarity > _EXACT * eps) & (problem.units.rounding < _SEEN * eps)
     is_inexact &= solution.info["polished"]
     is_unbounded = solution.status == Status.UNBOUNDED
     is_doubted = are_parallel & (
         solution.success & (is_noisy | is_inexact) | is_unbounded & is_noisy
     )
-    if "violation" in solution.info:  # a ray that starts far out is allowed too much for rounding
-        own = constants[plan.rows.span("constraints").start : plan.rows.span("equalities").stop]
-        is_outside = solution.info["violation"] > _NOISY * (1 + jnp.max(jnp.abs(own)))
-        is_doubted |= is_unbounded & is_outside
+    if "violation" in solution.info:
+        # The verdict allows for rounding in the scaled problem, whose units may be far too large.
+        own = slice(plan.rows.span("constraints").start, plan.rows.span("equalities").stop)
+        violation, size = solution.info["violation"], 1 + jnp.max(jnp.abs(constants[own]))
+        allowed = AGREEMENT * solution.info["tol"] * size + _EXACT * jnp.max(noise[own])
+        is_doubted |= is_unbounded & (violation > _NOISY * size)
+        is_doubted |= are_parallel & solution.success & (violation > allowed)
     status = jnp.where(is_doubted, jnp.int32(Status.ROUNDING), solution.status)
     solution = dataclasses.replace(solution, status=status, success=solution.success & ~is_doubted)
     # A concave kink has stopped the method before the columns could.

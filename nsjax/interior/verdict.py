@@ -19,7 +19,7 @@ from nsjax.linear.indexing import fetch
 from nsjax.structure.model import Model
 
 # The user's functions may differ from the lifted ones by this many times the tolerance.
-_AGREEMENT = 10
+AGREEMENT = 10
 # A constraint gathers the rounding errors of all the kinks in it, up to this many units, and
 # more in a row of more terms, as the root of their number.
 _GATHERED = 100
@@ -54,7 +54,7 @@ def judge(model: Model, problem: Scaled, tol: Array, outcome: Outcome) -> tuple[
     def is_feasible(i: int) -> Array:
         rounding = gathered * problem.eps * (1 + jnp.max(problem.magnitude(points[i])))
         allowed = (
-            _AGREEMENT * tol * jnp.minimum(sizes, 1) + jnp.minimum(rounding, half_digits) * sizes
+            AGREEMENT * tol * jnp.minimum(sizes, 1) + jnp.minimum(rounding, half_digits) * sizes
         )
         return jnp.all(violations[i] <= allowed)
 
@@ -64,7 +64,7 @@ def judge(model: Model, problem: Scaled, tol: Array, outcome: Outcome) -> tuple[
         excess = values[i] - candidate.value
         if problem.smoothing is not None:  # which keeps each epigraph variable above its kink
             excess = jnp.where(jnp.isfinite(excess), jnp.maximum(excess, 0), jnp.nan)
-        agrees = jnp.abs(excess) <= _AGREEMENT * candidate.slack(tol)
+        agrees = jnp.abs(excess) <= AGREEMENT * candidate.slack(tol)
         holds = (candidate.error <= tol) & agrees & is_feasible(i)
         if i == 0 and outcome.landed is not None:  # the iterates drift where the matrix is singular
             holds = holds & ~units.is_singular
