@@ -48,7 +48,7 @@ CHECKS: list[tuple[Any, str, Callable[..., Any]]] = [
     (checks, "lowest", lambda problem, links, y, _: (y.sum(), jnp.bool_(True))),
     (checks, "feasibility", lambda _, y: (y[0], jnp.bool_(True))),
     (check._Trial, "run", lambda *_: (True, None)),
-    (verdict, "_has_the_true_gradient", lambda *_: jnp.bool_(True)),
+    (verdict, "_is_stationary", lambda *_: jnp.bool_(True)),
     (methods, "_is_confirmed", lambda *_: jnp.bool_(True)),
 ]
 

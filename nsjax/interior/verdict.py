@@ -72,7 +72,7 @@ def judge(model: Model, problem: Scaled, tol: Array, outcome: Outcome) -> tuple[
         x, value, violation, found = tree_where(holds, taken, (x, value, violation, found))
         success, landed = success | holds, holds & (i > 0)
     doubted = (solution.status == Status.SUCCESS) | success
-    success = success & _has_the_true_gradient(problem, found)
+    success = success & _is_stationary(problem, found, tol)
     if plan.summary.is_partial:  # the lifted form is then no relaxation
         doubted = doubted | (solution.status == Status.INFEASIBLE)
     if outcome.ray is not None:
@@ -96,13 +96,27 @@ def judge(model: Model, problem: Scaled, tol: Array, outcome: Outcome) -> tuple[
     return solution, Verdict(x, value, success, found, tol)
 
 
-def _has_the_true_gradient(problem: Scaled, found: Candidate) -> Array:
-    """Whether the recovered matrices gave the test the Lagrangian's gradient, as JAX finds it."""
-    units, order = problem.units, problem.plan.ordering.order
+def _is_stationary(problem: Scaled, found: Candidate, tol: Array) -> Array:
+    """Whether the test saw the Lagrangian's gradient, as JAX finds it, and could resolve it.
+
+    The test is relative to the multipliers. Those of opposing rows can grow together without limit,
+    until a slope as large as the objective's own passes for their rounding error.
+    """
+    units, order, eps = problem.units, problem.plan.ordering.order, problem.eps
     pull = jax.vjp(problem.lifted.terms, found.z)[1]
-    (gradient,) = pull((problem.constant(1), found.multipliers * units.objective / units.rows))
-    error = jnp.abs(units.force(fetch(gradient, order)) - found.residual)
-    return ~jnp.any(error > few_digits(units.rounding) * (found.typical + jnp.max(found.typical)))
+
+    def gradient(multipliers: Array) -> Array:
+        (own,) = pull((problem.constant(1), multipliers * units.objective / units.rows))
+        return units.force(fetch(own, order))
+
+    error = jnp.abs(gradient(found.multipliers) - found.residual)
+    differs = jnp.any(error > few_digits(units.rounding) * (found.typical + jnp.max(found.typical)))
+
+    weights = jnp.abs(found.multipliers)
+    hinges, largest = jnp.where(problem.blocks.is_hinge, weights, 0), jnp.max(weights, initial=0)
+    slopes = 1 + jnp.sum(jnp.abs(gradient(jnp.zeros_like(weights)))) + jnp.sum(hinges)
+    hidden = jnp.minimum(jnp.max(jnp.abs(found.residual)), tol * largest) + eps * largest
+    return ~differs & ~(hidden > jnp.maximum(few_digits(eps), jnp.sqrt(tol)) * slopes)
 
 
 def _multipliers(problem: Scaled, scaled: Array) -> dict[str, Array]:

@@ -6,7 +6,8 @@ import pytest
 
 from benchmarks import polyhedra
 from benchmarks.polyhedra import SIZE, Case, Data
-from nsjax import Bundle, CurveSearch, QuasiNewton, SmearedGradient, Status, minimize
+from nsjax import Bundle, CurveSearch, InteriorPoint, QuasiNewton, SmearedGradient, Status, minimize
+from nsjax.interior import interior_point
 
 
 def boxed(cost, x0, upper, minimiser, fit=(0, 0, 0, 0), plane=(0, 0, 0, 0), offset=0):
@@ -90,7 +91,11 @@ def test_the_generator_covers_every_kind():
 
 # In float32 each of these was once claimed wrongly: by a slope below the tolerance, by a point so
 # large that rounding hid a violation, or by the descent method that took over.
-SHIFTED = {"inequalities": (486, 1180, 1349, 2496), "equalities": (2039, 3781), "all": (1153, 1571)}
+SHIFTED = {
+    "inequalities": (486, 1180, 1349, 2496),
+    "equalities": (2039, 3781),
+    "all": (1153, 1571, 1671),
+}
 
 
 @pytest.mark.parametrize("family", SHIFTED)
@@ -107,6 +112,27 @@ def test_the_default_makes_no_wrong_claim_on_a_shifted_column(family, float32):
             bounds=(data.lower, data.upper),
         )
         assert polyhedra.verdict(case, found.status, found.x, "float32") not in polyhedra.WRONG
+
+
+def test_multipliers_that_cancel_prove_nothing(monkeypatch):
+    """An equality is written as two inequalities, and the test is handed huge multipliers."""
+    judge = interior_point.judge
+
+    def inflated(found):
+        huge = 1e15 * (np.arange(len(found.multipliers)) < 2)
+        return found._replace(multipliers=found.multipliers + huge, typical=found.typical + 1e15)
+
+    def judge_inflated(model, problem, tol, outcome):
+        changed = outcome._replace(best=inflated(outcome.best), landed=inflated(outcome.landed))
+        return judge(model, problem, tol, changed)
+
+    def solve(size):
+        rows = [lambda x: x.sum() - 1, lambda x: 1 - x.sum()]
+        return minimize(lambda x: x @ x, np.zeros(size), (), InteriorPoint(), rows)
+
+    assert solve(5).value == pytest.approx(1 / 5)
+    monkeypatch.setattr(interior_point, "judge", judge_inflated)
+    assert solve(7).status == Status.ROUNDING
 
 
 def test_a_ray_is_reported_though_the_interior_point_has_run_further_along_it():
