@@ -3,6 +3,8 @@ site_description: Derivatives, proximal points and solvers for JAX functions wit
 strict: true
 theme:
   name: readthedocs
+extra_css:
+  - tables.css
 plugins:
   - search
   - mkdocstrings:
@@ -13,6 +15,9 @@ plugins:
             show_root_full_path: false
             show_source: false
             heading_level: 2
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
 markdown_extensions:
   - tables
   - fenced_code
