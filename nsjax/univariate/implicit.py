@@ -18,7 +18,7 @@ from chex import ArrayTree
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from nsjax.calculus.derivatives import clarke, grad
+from nsjax.calculus.derivatives import clarke, grad, value_and_grad
 from nsjax.calculus.program import Program
 from nsjax.core.rules import nan_unless
 from nsjax.core.solution import Solution
@@ -183,7 +183,7 @@ def _root_rule(
     family: Family, x: Array, parameters: Array, noise: Array
 ) -> tuple[Sensitivity, Sensitivity]:
     """The derivatives of a root, and of the value there, which stays zero."""
-    value, slope = jax.jvp(lambda x: family(x, parameters), (x,), (jnp.ones_like(x),))
+    value, slope = value_and_grad(family, 0)(x, parameters)
     error = (noise + jnp.abs(value)) / jnp.where(slope == 0, 1, jnp.abs(slope))
     step = _ROOT_CLEARANCE * (error + _resolution(x))
     point = _crossing(_partials(family, x, parameters, step))

@@ -91,3 +91,13 @@ def test_the_loop_is_not_differentiated():
         return str(jax.make_jaxpr(fun)(4.0)).count("while[")
 
     assert count(jax.grad(lambda a: square_root(a).x)) == count(square_root) > 0
+
+
+def test_a_root_has_its_derivative_where_the_slope_by_jax_is_nan():
+    """The distance to a box is the norm of zeros inside it."""
+
+    def height(t, level):
+        return t**2 - level + jnp.linalg.norm(jax.nn.relu(t - jnp.array([5.0, 6.0])))
+
+    slope = jax.grad(lambda level: nsjax.nearest_root(height, 1.0, (level,)).x)(4.0)
+    np.testing.assert_allclose(slope, 1 / 4)
