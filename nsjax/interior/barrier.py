@@ -21,10 +21,10 @@ from nsjax.interior.blocks import Blocks, Frames, Pairs
 from nsjax.interior.iterate import (
     Iterate,
     Trail,
-    candidate,
     first_iterate,
     first_trail,
     reported,
+    tested_point,
 )
 from nsjax.interior.line_search import Direction, Filter
 from nsjax.interior.regularisation import (
@@ -180,7 +180,7 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
         (state.failures > _PATIENCE, Status.ROUNDING),
     )
     error = jnp.where(restoring | move.escaping, jnp.inf, errors.worst)
-    tested = candidate(problem, z, local, multipliers, guess, errors)._replace(error=error)
+    tested = tested_point(problem, z, local, multipliers, guess, errors)._replace(error=error)
     return reported(problem, last, tested, state, status, move.trials + 1)
 
 

@@ -19,10 +19,10 @@ from nsjax.interior.blocks import Blocks, Pairs, advanced
 from nsjax.interior.iterate import (
     Iterate,
     Trail,
-    candidate,
     first_iterate,
     first_trail,
     reported,
+    tested_point,
 )
 from nsjax.interior.regularisation import (
     curvature_tolerance,
@@ -166,7 +166,7 @@ def step(problem: Scaled, tol: Array, last: Iterate) -> Iterate:
     passed = passed & (shift == 0)
     error = jnp.where(seeking | ((errors.worst <= tol) & (shift > 0)), jnp.inf, errors.worst)
     trail, guess = state.trail.followed(frames[0].compliance, mu)
-    found = candidate(problem, point.z, local, multipliers, guess, errors)._replace(error=error)
+    found = tested_point(problem, point.z, local, multipliers, guess, errors)._replace(error=error)
 
     had_ray = jnp.any(state.ray != 0)
     state = ConicState(

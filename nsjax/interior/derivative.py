@@ -17,7 +17,7 @@ from nsjax.core.rules import nan_unless
 from nsjax.core.trees import tree_where
 from nsjax.interior import finish
 from nsjax.interior.blocks import Blocks, joined
-from nsjax.interior.iterate import Candidate
+from nsjax.interior.iterate import Tested
 from nsjax.interior.scalar_rows import WEAK, Face
 from nsjax.interior.scaled import Scaled
 from nsjax.linear import newton
@@ -39,7 +39,7 @@ class Verdict(NamedTuple):
     x: Array
     value: Array
     success: Array
-    found: Candidate
+    found: Tested
     tol: Array
 
 
@@ -99,7 +99,7 @@ def _jvp(polished: bool, primals: ArrayTree, tangents: ArrayTree) -> tuple[Any, 
     return differentiable(polished, *primals), changes
 
 
-def _examine(problem: Scaled, found: Candidate) -> tuple[_Site, Array, Array]:
+def _examine(problem: Scaled, found: Tested) -> tuple[_Site, Array, Array]:
     """The site, its multipliers, and whether x is isolated.
 
     A row that is about to change sides counts as inactive, which gives the derivative of that side.

@@ -15,7 +15,7 @@ from nsjax.core.linear import norm
 from nsjax.core.precision import most_digits
 from nsjax.core.trees import tree_where, when
 from nsjax.interior.blocks import joined
-from nsjax.interior.iterate import Candidate, candidate
+from nsjax.interior.iterate import Tested, tested_point
 from nsjax.interior.regularisation import curvature_tolerance, proximal_weight
 from nsjax.interior.scalar_rows import Face
 from nsjax.interior.scaled import Scaled
@@ -40,12 +40,12 @@ _FARTHEST_LIMIT = 100
 class Finish(NamedTuple):
     """The best point that the rounds have certified, or one with an infinite error."""
 
-    found: Candidate
+    found: Tested
     rounds: Array
 
 
 class _Round(NamedTuple):
-    best: Candidate
+    best: Tested
     z: Array
     multipliers: Array
     guess: Array
@@ -85,7 +85,7 @@ def factorise_face(
 
 
 def finish(
-    problem: Scaled, tol: Array, start: Candidate, reach: Array, is_warm: Any = False
+    problem: Scaled, tol: Array, start: Tested, reach: Array, is_warm: Any = False
 ) -> Finish:
     """Finish from a point. It gives up at a step longer than `reach`, in the scaled problem.
 
@@ -107,7 +107,7 @@ def finish(
         if local.hessian is not None:  # a row without a multiplier could hide downward curvature
             is_weak = faces[0].margins < eps**0.5
             passed = passed & ~(is_warm & jnp.any(is_weak))
-        found = candidate(problem, z, local, multipliers, 0 * last.guess, errors)
+        found = tested_point(problem, z, local, multipliers, 0 * last.guess, errors)
         if plan.is_conic and not plan.rows.groups:
             exact = jnp.all(jnp.abs(gaps) <= errors.noise + most_digits(eps) ** 2) & (
                 errors.dual <= most_digits(eps)

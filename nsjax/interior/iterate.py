@@ -17,7 +17,7 @@ _TRAIL_RATIO = 8
 _NEAR = 1e-2
 
 
-class Candidate(NamedTuple):
+class Tested(NamedTuple):
     """A point of the lifted problem.
 
     Attributes:
@@ -48,7 +48,7 @@ class Candidate(NamedTuple):
         """The error in the value that the test allows."""
         return tol * self.scale + self.noise
 
-    def or_better(self, other: "Candidate") -> "Candidate":
+    def or_better(self, other: "Tested") -> "Tested":
         """The nearer to a solution. Far from one, feasibility counts first, and then the value."""
         is_feasible = jnp.maximum(self.violation, other.violation) < _NEAR**3
         by_merit = jnp.where(
@@ -66,17 +66,17 @@ class Iterate(NamedTuple):
     stationarity: Array
     num_evals: Array
     status: Array
-    best: Candidate
+    best: Tested
     own: Any
 
 
-def candidate(
+def tested_point(
     problem: Scaled, z: Array, local: Local, multipliers: Array, guess: Array, errors: Errors
-) -> Candidate:
+) -> Tested:
     """A point that has been tested."""
     unit = problem.units.objective
     value = unit * (local.value + problem.blocks.cost(local.rows))
-    return Candidate(
+    return Tested(
         z,
         multipliers,
         guess,
@@ -96,12 +96,12 @@ def first_iterate(problem: Scaled, z: Array, own: Any, status: Array) -> Iterate
     value = problem.units.objective * (first.value + problem.blocks.cost(first.rows))
     endless, zeros = problem.constant(jnp.inf), jnp.zeros_like(first.rows)
     untested = endless, endless, 0 * value, 0 * value, jnp.zeros_like(z), jnp.ones_like(z)
-    best = Candidate(z, zeros, zeros[: rows.scalars], value, *untested)
+    best = Tested(z, zeros, zeros[: rows.scalars], value, *untested)
     return Iterate(z[: problem.plan.size], value, endless, jnp.int32(1), status, best, own)
 
 
 def reported(
-    problem: Scaled, last: Iterate, found: Candidate, own: Any, status: Array, evals: Numeric = 1
+    problem: Scaled, last: Iterate, found: Tested, own: Any, status: Array, evals: Numeric = 1
 ) -> Iterate:
     """The state after a step that has tested `found`."""
     x = problem.within_bounds(found.z)[: problem.plan.size]

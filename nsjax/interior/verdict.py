@@ -13,7 +13,7 @@ from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
 from nsjax.interior.derivative import Verdict
-from nsjax.interior.iterate import Candidate
+from nsjax.interior.iterate import Tested
 from nsjax.interior.scaled import Scaled
 from nsjax.linear.indexing import fetch
 from nsjax.structure.model import Model
@@ -31,8 +31,8 @@ class Outcome(NamedTuple):
     """The iteration's solution and best point, the finish's point, and a ray with its origin."""
 
     solution: Solution
-    best: Candidate
-    landed: Candidate | None
+    best: Tested
+    landed: Tested | None
     ray: tuple[Array, Array] | None
 
 
@@ -96,7 +96,7 @@ def judge(model: Model, problem: Scaled, tol: Array, outcome: Outcome) -> tuple[
     return solution, Verdict(x, value, success, found, tol)
 
 
-def _is_stationary(problem: Scaled, found: Candidate, tol: Array) -> Array:
+def _is_stationary(problem: Scaled, found: Tested, tol: Array) -> Array:
     """Whether the test saw the Lagrangian's gradient, as JAX finds it, and could resolve it.
 
     The test is relative to the multipliers. Those of opposing rows can grow together without limit,

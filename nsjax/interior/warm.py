@@ -5,7 +5,7 @@ from jax import Array
 
 from nsjax.core.linear import norm
 from nsjax.core.precision import most_digits
-from nsjax.interior.iterate import Candidate
+from nsjax.interior.iterate import Tested
 from nsjax.interior.scaled import Scaled
 
 # A start is warm if Newton steps of at most this share of its size lead to a solution. Curved
@@ -22,7 +22,7 @@ def reach(problem: Scaled, z: Array) -> Array:
     return jnp.where(jnp.any(is_given), share * norm(problem.magnitude(z)), 0)
 
 
-def origin(problem: Scaled, z: Array, blank: Candidate) -> Candidate:
+def origin(problem: Scaled, z: Array, blank: Tested) -> Tested:
     """The start, with the rows that it meets or violates as the active ones."""
     scalars, near = problem.blocks.scalars, max(_ON_ROW, most_digits(problem.eps))
     rows = (problem.first.rows if problem.plan.is_conic else problem.values(z)[1])[: scalars.size]
