@@ -45,8 +45,7 @@ PROXES: dict[str, Callable[[Any], Any]] = {
 # Each check, and what stands in for it when it is switched off.
 CHECKS: list[tuple[Any, str, Callable[..., Any]]] = [
     (audit, "_is_refuted", lambda *_: False),
-    (checks, "lowest", lambda problem, links, y, _: (y.sum(), jnp.bool_(True))),
-    (checks, "feasibility", lambda _, y: (y[0], jnp.bool_(True))),
+    (checks, "is_feasible", lambda *_: jnp.bool_(True)),
     (check._Trial, "run", lambda *_: (True, None)),
     (verdict, "_is_stationary", lambda *_: jnp.bool_(True)),
     (methods, "_is_confirmed", lambda *_: jnp.bool_(True)),

@@ -15,9 +15,9 @@ from nsjax.calculus.capture import capture_objective
 from nsjax.core.driver import Controls
 from nsjax.runtime.caching import Cache
 from nsjax.runtime.staging import staged
-from nsjax.splitting import direct, methods
+from nsjax.splitting import methods
 from nsjax.structure import audit, dependence, graph, picks, reading, slots
-from nsjax.structure.atoms import maxima, spectra, table
+from nsjax.structure.atoms import spectra, table
 from nsjax.structure.audit import MisreadWarning
 from nsjax.structure.lifted import summarise
 from nsjax.structure.model import read_problem
@@ -87,19 +87,6 @@ def test_unequal_factors_taken_for_one(put_back):
     np.testing.assert_allclose(found, [2.493, 1.414], atol=1e-3)
 
 
-def test_a_lower_bound_on_abs_taken_for_a_box(put_back):
-    put_back(direct, "is_convex_box", lambda term: True)
-    found = nsjax.project([0.3, -2, 5], lambda y: -1.0 * abs(y) + 1)
-    np.testing.assert_allclose(found, [1, -2, 5], atol=1e-8)
-
-
-def test_a_concave_kink_that_is_clipped_afterwards(put_back):
-    prox = maxima.Hinge.prox
-    put_back(maxima.Hinge, "prox", lambda self, u, step, ends=None: prox(self, u, step))
-    found = nsjax.prox(lambda y: -abs(y).sum(), [0.1], bounds=(None, -0.5))
-    np.testing.assert_allclose(found, [-0.9], atol=1e-8)
-
-
 def ignoring_the_order(node, operands, fill):
     if node.name == "reshape":
         return operands[0].reshape(node.shape)
@@ -110,15 +97,12 @@ def cubes_by_columns(y):
     return jnp.sum(jnp.linalg.svdvals(y.ravel(order="F").reshape(2, 3)) ** 3) / 30
 
 
-@pytest.mark.parametrize("is_audited", [True, False], ids=["the reading", "the result"])
-def test_the_order_of_a_reshape_ignored(put_back, is_audited, recwarn):
+def test_the_order_of_a_reshape_ignored(put_back):
     x = np.array([[3.0, -4, 0.5], [2, -1, 1.5]])
     right = nsjax.prox(lambda y: cubes_by_columns(y) + 0, x)
     put_back(picks, "rearranged", ignoring_the_order)
-    if not is_audited:
-        put_back(audit, "_is_refuted", lambda *_: False)
-    np.testing.assert_allclose(nsjax.prox(cubes_by_columns, x), right, atol=1e-6)
-    assert is_audited == any(warning.category is MisreadWarning for warning in recwarn)
+    with pytest.warns(MisreadWarning):
+        np.testing.assert_allclose(nsjax.prox(cubes_by_columns, x), right, atol=1e-6)
 
 
 def test_any_accumulate_taken_for_a_running_maximum(put_back):

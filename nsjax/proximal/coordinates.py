@@ -175,7 +175,8 @@ def solve_coordinates(problem: Proximal, options: Options) -> Solution:
 
     # The brackets are not even touched when the first guess is right.
     solution = search(quick) if options.controls.watched else when(~finished, search, quick)
-    return dataclasses.replace(solution, x=_solved(problem, solution.x, solution.success))
+    y = _solved(problem, solution.x, solution.success)
+    return dataclasses.replace(solution, x=y, value=frozen.fun(solution.x))
 
 
 @jax.custom_jvp

@@ -18,7 +18,7 @@ from nsjax.core.rules import with_zeros
 from nsjax.core.solution import Solution
 from nsjax.core.trees import TreeLike
 from nsjax.proximal.problem import Proximal
-from nsjax.proximal.prox import certified, failure
+from nsjax.proximal.prox import certified
 from nsjax.proximal.request import Request, make_request
 from nsjax.proximal.routes import solve_proximal
 from nsjax.runtime.staging import staged
@@ -65,7 +65,7 @@ def _envelope(request: Request) -> tuple[Array, Solution]:
     solver = functools.partial(solve_proximal, options=request.options(None, Controls()))
     problem = request.flat()
     solution = solver(lax.stop_gradient(problem))
-    spoiled = failure(solution.status, solution.value)
+    spoiled = jnp.where(solution.success, 0, jnp.nan).astype(solution.value.dtype)
     return _value(solver, problem, solution.x + spoiled, solution.value + spoiled), solution
 
 

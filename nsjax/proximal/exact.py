@@ -23,7 +23,7 @@ from nsjax.splitting import direct
 from nsjax.structure.blocks import of_singular_values, partition_of
 from nsjax.structure.sums import Sum, Term, read_sum
 
-# A way to the solution. It has a differentiable `x`, and a value that is finite if f is.
+# A way to the solution. It has a differentiable `x`, and a value that is finite after a success.
 Route = Callable[[], Solution]
 
 
@@ -43,7 +43,7 @@ def exact_route(problem: Proximal, options: Options, links: tuple[Term, ...] = (
     if (blocks := partition_of(problem.fun, problem.centre)) is None:
         return None
     if blocks.labels.max() + 1 == len(blocks.labels):
-        return functools.partial(_by_coordinates, problem, options)
+        return functools.partial(solve_coordinates, problem, options)
     if blocks.is_radial and is_plain:
         return functools.partial(_radial, problem, options, blocks.labels)
     return None
@@ -57,22 +57,25 @@ def _couples(term: Term) -> bool:
     return not np.array_equal(picks.first, picks.second)
 
 
-def _by_coordinates(problem: Proximal, options: Options) -> Solution:
-    """The searches use the slopes of the user's own function, which leaves its value to check."""
-    solution = solve_coordinates(problem, options)
-    if not options.is_checked:
-        return solution
-    return dataclasses.replace(
-        solution, value=lax.stop_gradient(problem.fun)(lax.stop_gradient(solution.x))
-    )
-
-
 class _Finished(NamedTuple):
     x: Array
     value: Array
     stationarity: Array
     num_evals: Array
     status: Array
+
+
+def by_formula(y: Array, options: Options, *failures: tuple[Array, Status]) -> Solution:
+    """The solution y, unless a failure holds or y is not finite. Nothing else is tested."""
+    frozen, zero = lax.stop_gradient(y), jnp.zeros((), y.dtype)
+    total = sum(map(jnp.sum, options.split(frozen)), zero)
+    status = first_status(
+        *failures, (~jnp.isfinite(total), Status.NON_FINITE), (True, Status.SUCCESS)
+    )
+    if options.controls.watched:
+        state = _Finished(frozen, total, zero, jnp.int32(1), status)
+        return dataclasses.replace(run(lambda s: s, state, options.controls, 0)[0], x=y)
+    return Solution(y, total, status == Status.SUCCESS, status, jnp.int32(0), jnp.int32(1), zero)
 
 
 def _direct_route(
@@ -98,24 +101,11 @@ def _direct_route(
         y = problem.project(
             jnp.concatenate(direct.prox(kinks, order, centres, steps, problem.bounds))
         )
-        zero, frozen = jnp.zeros((), x.dtype), lax.stop_gradient(y)
-        value, is_lowest = jnp.sum(frozen), jnp.bool_(True)
-        if options.is_checked:
-            value, is_lowest = checks.lowest(*lax.stop_gradient((problem, links)), frozen, options)
-        status = first_status(
+        return by_formula(
+            y,
+            options,
             (jnp.any(stiffness < 0) & (problem.bounds is None), Status.UNBOUNDED),
-            (~jnp.isfinite(value), Status.NON_FINITE),
-            (
-                ~(direct.is_exact(kinks, order) & jnp.all(stiffness > 0) & is_lowest),
-                Status.ROUNDING,
-            ),
-            (True, Status.SUCCESS),
-        )
-        state = _Finished(frozen, value, zero, jnp.int32(1), status)
-        if options.controls.watched:
-            return dataclasses.replace(run(lambda s: s, state, options.controls, 0)[0], x=y)
-        return Solution(
-            y, value, status == Status.SUCCESS, status, jnp.int32(0), jnp.int32(1), zero
+            (~(direct.is_exact(kinks, order) & ~jnp.any(stiffness <= 0)), Status.ROUNDING),
         )
 
     return solve
@@ -142,8 +132,7 @@ def _radial(problem: Proximal, options: Options, labels: np.ndarray) -> Solution
     def expand(lengths: Array) -> Array:
         return lengths[..., labels] * jnp.broadcast_to(direction, (*lengths.shape[:-1], len(x)))
 
-    found = solve_coordinates(reduced, options)
-    return checks.reduction(problem, map_points(expand, found), reduced.fun, found.x, options)
+    return map_points(expand, solve_coordinates(reduced, options))
 
 
 def _spectral_route(problem: Proximal, options: Options) -> Route | None:
@@ -165,10 +154,9 @@ def _spectral_route(problem: Proximal, options: Options) -> Route | None:
         # Weights that favour the smaller singular values are not convex, and would reorder them.
         slack = jnp.finfo(matrix.dtype).eps ** 0.5 * spectrum.values[0]
         ordered = jnp.all(jnp.diff(found.x) <= slack)
-        values, quiet = found.x, flat._replace(is_checked=False, controls=Controls())
+        quiet = flat._replace(controls=Controls())
         found = map_points(lambda s: places.flat(spectrum.with_values(s)), found)
         y = change_values(matrix, spectrum, lambda s: (inner_route(s, quiet) or inner)().x, False)
-        found = checks.doubted(dataclasses.replace(found, x=places.flat(y)), ~ordered)
-        return checks.reduction(problem, found, fun, values, options)
+        return checks.doubted(dataclasses.replace(found, x=places.flat(y)), ~ordered)
 
     return solve

@@ -76,21 +76,20 @@ def multiplier_route(
     if len(is_equality) > 1 and not are_apart(problem.fun, limit, problem.centre):
         return None
     task = _Task(problem, limit, is_equality)
-    quiet = options._replace(controls=Controls(), is_checked=False)
+    quiet = options._replace(controls=Controls())
     zeros = jnp.zeros(len(is_equality), problem.centre.dtype)
     if _relaxed_route(quiet, task, zeros) is None:
         return None
 
-    def solved(options: Options, task: _Task, multipliers: Array) -> Solution:
-        route = _relaxed_route(options, task, multipliers)
+    @jax.jit  # traced once for all its uses
+    def relaxed(task: _Task, multipliers: Array) -> Solution:
+        route = _relaxed_route(quiet, task, multipliers)
         assert route is not None
         return route()
 
-    relaxed = jax.jit(functools.partial(solved, quiet))  # traced once for all its uses
-
     def solve() -> Solution:
         found, multipliers = _search(relaxed, lax.stop_gradient(task), options.controls)
-        last = solved(quiet._replace(is_checked=True), task, _attach(relaxed, task, multipliers))
+        last = relaxed(task, _attach(relaxed, task, multipliers))
         status = jnp.where(found.success, last.status, found.status)
         return dataclasses.replace(
             found, x=last.x, value=last.value, status=status, success=status == Status.SUCCESS

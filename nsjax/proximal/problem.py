@@ -46,16 +46,12 @@ class Proximal(NamedTuple):
 
 
 class Options(NamedTuple):
-    """The user's tolerance and static keywords, and the shapes of the user's arrays.
-
-    `is_checked` is False inside a search, of which only the last result is tried on the functions.
-    """
+    """The user's tolerance and static keywords, and the shapes of the user's arrays."""
 
     tol: Array | None
     controls: Controls
     shapes: tuple[tuple[int, ...], ...] = ()
     needs_value: bool = True
-    is_checked: bool = True
 
     def split(self, flat: Array) -> list[Array]:
         """A vector in segments, one for each of the user's arrays. A scalar is repeated."""

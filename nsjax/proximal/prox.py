@@ -12,7 +12,7 @@ from nsjax.core.driver import Controls
 from nsjax.core.inputs import is_traced
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status
-from nsjax.core.trees import TreeLike
+from nsjax.core.trees import TreeLike, when
 from nsjax.proximal.request import make_request, solve_request
 
 Function = Callable[..., Any]
@@ -133,9 +133,10 @@ def zero(*_: Any) -> float:
 def certified(result: Any, solution: Solution) -> Any:
     """The result of a solve that has succeeded. A failure raises, or gives NaN if it is traced."""
     if is_traced(status := solution.status):
-        return jax.tree.map(
-            lambda leaf: leaf + failure(status, leaf) if is_traced(leaf) else leaf, result
-        )
+        structure: Any
+        leaves, structure = jax.tree.flatten(result)
+        spoiled = iter(_spoiled(status != Status.SUCCESS, list(filter(is_traced, leaves))))
+        return structure.unflatten(next(spoiled) if is_traced(leaf) else leaf for leaf in leaves)
     if int(status) != Status.SUCCESS:
         hint = "Give a set by `constraints`, `equalities` or `bounds`, not by infinite values. "
         raise RuntimeError(
@@ -146,6 +147,10 @@ def certified(result: Any, solution: Solution) -> Any:
     return result
 
 
-def failure(status: Array, like: Array) -> Array:
-    """Zero after a success, and otherwise NaN."""
-    return jnp.where(status == Status.SUCCESS, 0, jnp.nan).astype(like.dtype)
+@jax.custom_jvp
+def _spoiled(has_failed: Array, leaves: list[Array]) -> list[Array]:
+    """NaN after a failure. After a success this makes no pass over the arrays."""
+    return when(has_failed, lambda leaves: [leaf + jnp.nan for leaf in leaves], leaves)
+
+
+_spoiled.defjvp(lambda primals, tangents: (_spoiled(*primals), tangents[1]))

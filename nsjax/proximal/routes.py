@@ -11,6 +11,7 @@ from nsjax.calculus.derivatives import clarke
 from nsjax.calculus.program import trace
 from nsjax.core.solution import Solution, named
 from nsjax.core.status import Status, first_status
+from nsjax.core.trees import when
 from nsjax.proximal import checks
 from nsjax.proximal.exact import exact_route
 from nsjax.proximal.multipliers import multiplier_route
@@ -31,7 +32,7 @@ def solve_exactly(problem: Proximal, options: Options) -> Solution | None:
     """The solution by an exact route, if there is one.
 
     Its status is ROUNDING if the weights turn out to break the route's assumption of convexity,
-    or if the result fails a check on the user's own functions.
+    or if a search for multipliers ends outside the set.
     """
     x, bounds = problem.centre, problem.bounds
     parts = [(part, False) for part in read_parts(problem.constraints, x)]
@@ -47,7 +48,8 @@ def solve_exactly(problem: Proximal, options: Options) -> Solution | None:
 
     links = tuple(part.term for part, _ in parts if part.term and direct.is_chain(part.term))
     route = exact_route(boxed, options, links) if len(links) == len(parts) else None
-    if route is None and parts:
+    is_searched = route is None and bool(parts)
+    if is_searched:
         limit = trace(lambda y: jnp.concatenate([part.values(y).ravel() for part, _ in parts]), x)
         sizes = [part.values.jaxpr.outvars[0].aval.size for part, _ in parts]
         is_equality = jnp.asarray(np.repeat([kind for _, kind in parts], sizes))
@@ -59,16 +61,21 @@ def solve_exactly(problem: Proximal, options: Options) -> Solution | None:
     if options.needs_value:
         solution = dataclasses.replace(solution, value=_value(boxed, solution.x, options))
     if problem.constraints is not None or problem.equalities is not None:
-        violation, is_feasible = checks.feasibility(*lax.stop_gradient((problem, solution.x)))
+        frozen = lax.stop_gradient((problem, solution.x))
         is_convex = jnp.all(jnp.array([direct.is_convex_box(term) for term in boxes], bool))
-        is_empty = bounds is not None and jnp.any(bounds[0] > bounds[1])
+        is_empty = jnp.bool_(bounds is not None and jnp.any(bounds[0] > bounds[1]))
+        # Bounds that cross by rounding alone still leave a point.
+        is_feasible = when(
+            is_empty | is_searched, lambda _: checks.is_feasible(*frozen), jnp.bool_(True)
+        )
         status = first_status(
             (~is_convex, Status.ROUNDING),
             (is_empty & ~is_feasible, Status.INFEASIBLE),
             (solution.success & ~is_feasible, Status.ROUNDING),
             (True, solution.status),
         )
-        solution = dataclasses.replace(solution, status=status, info={"violation": violation})
+        info = {"violation": jnp.max(checks.violations(*frozen))} if options.needs_value else {}
+        solution = dataclasses.replace(solution, status=status, info=info)
     return named(with_checks(problem, solution), "an exact prox")
 
 
