@@ -52,13 +52,13 @@ class LoopOpener(Builder):
         if eqn.primitive.name == "scan" and self._kept:
             return self.record(self._kept, eqn, nodes)
         if eqn.primitive.name == "scan" and not eqn.effects and any(x.varies for x in nodes):
-            loop = _Loop(self, eqn, nodes)
+            loop = Loop(self, eqn, nodes)
             if loop.can_open:
                 return loop.opened()
         return super().apply(eqn, inputs)
 
 
-class _Loop:
+class Loop:
     """A scan, with its body as a graph of placeholders for constants, carries and slices."""
 
     def __init__(self, builder: LoopOpener, eqn: JaxprEqn, inputs: Sequence[Node]) -> None:

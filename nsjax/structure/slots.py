@@ -64,7 +64,7 @@ def atom_of(node: Node, context: Context | None) -> Atom | None:
     """
     if not node.is_real or not node.aval.size:
         return None
-    found = None if is_linear(node) else _square(node) or _ranked(node)
+    found = None if is_linear(node) else _square(node) or in_order(node)
     found = found or (piecewise.piecewise(node, context) if context else None)
     if found or is_linear(node):
         return found
@@ -114,12 +114,12 @@ def _square(node: Node) -> Atom | None:
     return Atom("square", found.operands, lift)
 
 
-def _ranked(node: Node) -> Atom | None:
+def in_order(node: Node) -> Atom | None:
     """A maximum, a sort or a spectrum, as a part of the array of all in descending order."""
     if node.name == "max" and any(x.number == 0 for x in node.inputs):
         (peak,) = node.moving  # `jnp.linalg.norm` starts its maximum at zero
         below = peak.inputs[0] if peak.name == "reduce_max" and peak.shape == node.shape else None
-        return _ranked(peak) if below and (below.name == "svd" or _vectors(below)) else None
+        return in_order(peak) if below and (below.name == "svd" or _vectors(below)) else None
     found, reduces = ranked(node), node.name in ("reduce_max", "reduce_min")
     if reduces:
         source, axes, sign = node.inputs[0], tuple(node.params["axes"]), 1

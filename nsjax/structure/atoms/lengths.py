@@ -255,6 +255,26 @@ class Ball(NamedTuple):
         return lengths_of(y) / self.weights
 
 
+class UnitBall(NamedTuple):
+    """The multipliers of a length along the last axis."""
+
+    def total(self, entries: Array) -> Array:
+        return jnp.sum(entries, -1)
+
+    def support(self, u: Array) -> Array:
+        return lengths_of(u)
+
+    def centred(self, u: Array) -> Array:
+        return u
+
+    def nearest(self, v: Array) -> Array:
+        squares = _squared(v)
+        return _scaled(v, 1 / jnp.sqrt(jnp.where(squares > 1, squares, 1)))
+
+    def centre(self, like: Array) -> Array:
+        return jnp.zeros_like(like)
+
+
 def lengths_of(vectors: Array) -> Array:
     """Euclidean lengths, with the derivative zero at zero."""
     if not isinstance(vectors, tuple) and vectors.shape[-1] == 1:

@@ -1,9 +1,11 @@
 """Atoms for abs, maxima of two, maxima along axes and running maxima. Minima are their mirror."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -108,6 +110,21 @@ def _running(node: Node, sign: int) -> Callable[..., Array]:
     return lift
 
 
+def doubling(node: Node) -> Atom:
+    """A running extremum as maxima of two, over windows that double. It needs no variable."""
+    sign, axis = orientation(node), node.params.get("axis", 0)
+    order = -1 if node.params.get("reverse") else 1
+
+    def lift(tape: Tape, values: Array) -> Array:
+        values, window = sign * jnp.moveaxis(values, axis, 0)[::order], 1
+        while window < len(values):
+            later = values[:-window] + tape.hinge(values[window:] - values[:-window])
+            values, window = jnp.concatenate([values[:window], later]), 2 * window
+        return sign * jnp.moveaxis(values[::order], 0, axis)
+
+    return Atom("running maximum", node.inputs, lift, node.aval.size)
+
+
 def branch_in_force(node: Node) -> Atom | None:
     """A concave kink, with the derivatives of one branch where JAX would average a tie."""
     sign = orientation(node)
@@ -171,3 +188,58 @@ class Hinge(NamedTuple):
 
 def _finite(slopes: Array) -> Array:
     return jnp.where(jnp.isinf(slopes), 0, slopes)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    """The multipliers of `max(low * u, u)`."""
+
+    low: float
+
+    def total(self, entries: Array) -> Array:
+        return entries
+
+    def support(self, u: Array) -> Array:
+        return jnp.maximum(self.low * u, u)
+
+    def centred(self, u: Array) -> Array:
+        return u
+
+    def nearest(self, v: Array) -> Array:
+        return jnp.where(v <= self.low, self.low, jnp.where(v >= 1, 1, v))
+
+    def centre(self, like: Array) -> Array:
+        return jnp.full_like(like, (self.low + 1) / 2)
+
+
+class Simplex(NamedTuple):
+    """The multipliers of a maximum along the last axis."""
+
+    def total(self, entries: Array) -> Array:
+        return jnp.sum(entries, -1)
+
+    def support(self, u: Array) -> Array:
+        return jnp.max(u, -1)
+
+    def centred(self, u: Array) -> Array:
+        return u - lax.stop_gradient(jnp.max(u, -1, keepdims=True))
+
+    def nearest(self, v: Array) -> Array:
+        """By Michelot's method (1986), which drops entries until all the rest are above a level."""
+        fixed = lax.stop_gradient(v)
+
+        def level(values: Array, kept: Array) -> Array:
+            excess = jnp.sum(jnp.where(kept, values, 0), -1, keepdims=True) - 1
+            return excess / jnp.sum(kept, -1, keepdims=True, dtype=v.dtype)
+
+        def lift(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            raised = jnp.maximum(level(fixed, fixed > carry[0]), carry[0])
+            return raised, jnp.any(raised > carry[0])
+
+        start = jnp.max(fixed, -1, keepdims=True) - 1, jnp.bool_(True)
+        kept = fixed > lax.while_loop(lambda carry: carry[1], lift, start)[0]
+        return jnp.where(kept, v - level(v, kept), 0)
+
+    def centre(self, like: Array) -> Array:
+        return jnp.full_like(like, 1 / like.shape[-1])

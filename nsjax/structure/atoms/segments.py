@@ -103,7 +103,8 @@ def _masked(total: Node) -> Callable[[Tape, Array], Array]:
     return lambda tape, roots: tape.norm(jnp.where(members, roots[None], 0).reshape(count, -1))
 
 
-def _padded(total: Node) -> Callable[[Tape, Array], Array]:
+def _tables(total: Node) -> tuple[list[np.ndarray], np.ndarray]:
+    """The members of the segments in padded rows, and each segment's row. Both count from 1."""
     index = total.inputs[1].static
     owners = evaluator.evaluate(jax.make_jaxpr(lambda: _owners(total, index))())[0].astype(int)
     order = np.argsort(owners, kind="stable")[np.sum(owners < 0) :]
@@ -119,6 +120,11 @@ def _padded(total: Node) -> Callable[[Tape, Array], Array]:
         tables.append(np.where(slots < sizes[groups, None], members, 0).astype(np.int32))
         places[groups], waiting[groups] = done + 1 + np.arange(len(groups)), False
         done += len(groups)
+    return tables, places
+
+
+def _padded(total: Node) -> Callable[[Tape, Array], Array]:
+    tables, places = _tables(total)
 
     def norms(tape: Tape, roots: Array) -> Array:
         """Place 0 of the entries and of the norms holds a zero, for padding and empty segments."""
@@ -127,3 +133,23 @@ def _padded(total: Node) -> Callable[[Tape, Array], Array]:
         return jnp.concatenate([jnp.zeros(1, roots.dtype), *parts])[places]
 
     return norms
+
+
+def padded_maximum(node: Node) -> Atom | None:
+    """`segment_maximum` as maxima along an axis, if the segments are known."""
+    sign = _ORIENTATIONS.get(node.name, 0)
+    if not sign or node.inputs[1].static is None or not node.inputs[2].aval.size:
+        return None
+    (tables, places), (target, _, updates) = _tables(node), node.inputs
+
+    def lift(tape: Tape, floor: Array, values: Array) -> Array:
+        values = jnp.pad(sign * values.ravel(), (1, 0), constant_values=-jnp.inf)
+        floor, peaks = sign * floor.ravel(), [values[:1]]
+        for table, end in zip(tables, np.cumsum(list(map(len, tables))), strict=True):
+            owners = np.argsort(places)[np.sum(places == 0) :][end - len(table) : end]
+            peaks.append(tape.peak([values[table], floor[owners, None]], (1,)))
+        return sign * jnp.where(places > 0, jnp.concatenate(peaks)[places], floor).reshape(
+            node.shape
+        )
+
+    return Atom("maximum of a segment", (target, updates), lift, node.aval.size)

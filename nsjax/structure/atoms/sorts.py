@@ -5,6 +5,7 @@ The sum of the k largest is the least `k * t + relu(x - t).sum()` over t, after 
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -116,7 +117,10 @@ class Sorted:
         return falls & jnp.all(self.weights >= 0) if self.of_lengths else falls
 
     def value(self, u: Array) -> Array:
-        return jnp.sum(self.weights * -jnp.sort(-(lengths_of(u) if self.of_lengths else u)))
+        return jnp.sum(self.weights * self.descending(u))
+
+    def descending(self, u: Array) -> Array:
+        return -jnp.sort(-(lengths_of(u) if self.of_lengths else u))
 
     def prox(self, u: Array, step: Array) -> Array:
         """The order is kept, by the rearrangement inequality."""
@@ -142,3 +146,30 @@ class Sorted:
 
     def conjugate(self, y: Array) -> Array:
         return jnp.zeros((), self.weights.dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Permutahedron:
+    """The multipliers of a convex `Sorted` or `Spectral`, whose last `rank` axes make one kink.
+
+    For the sum of the k largest this is the capped simplex, or its like among matrices.
+    """
+
+    form: Any
+    rank: int = dataclasses.field(metadata={"static": True})
+
+    def total(self, entries: Array) -> Array:
+        return jnp.sum(entries, tuple(range(-self.rank, 0)))
+
+    def support(self, u: Array) -> Array:
+        return jnp.sum(self.form.weights * self.form.descending(u), -1)
+
+    def centred(self, u: Array) -> Array:
+        return u
+
+    def nearest(self, v: Array) -> Array:
+        return self.form.dual(v, jnp.ones((), v.dtype))
+
+    def centre(self, like: Array) -> Array:
+        return self.nearest(jnp.zeros_like(like))

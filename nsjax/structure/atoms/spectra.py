@@ -215,10 +215,17 @@ class Spectral:
 
     @property
     def _of_values(self) -> Sorted:
-        return Sorted(self.weights, of_lengths=not self.is_hermitian)
+        return Sorted(self.weights, self.of_lengths)
 
     def value(self, u: Array) -> Array:
-        return jnp.sum(self.weights * decompose(self._matrices(u), self.is_hermitian).values)
+        return jnp.sum(self.weights * self.descending(u))
+
+    def descending(self, u: Array) -> Array:
+        return decompose(self._matrices(u), self.is_hermitian).values
+
+    @property
+    def of_lengths(self) -> bool:
+        return not self.is_hermitian
 
     def prox(self, u: Array, step: Array) -> Array:
         """The vectors are kept, by von Neumann's trace inequality."""
