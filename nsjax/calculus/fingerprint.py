@@ -1,10 +1,12 @@
 """Tell whether two jaxprs are the same computation."""
 
+import dataclasses
+import functools
 import hashlib
-import os
+import types
 import weakref
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Container, Hashable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +14,14 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from nsjax.calculus.walker import bind, body_of
+from nsjax.runtime.internals import file_of, forget_conversions, place_of
+from nsjax.runtime.internals import is_from_jax as is_from_jax
 
-_JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
+# A place is a constant of a jaxpr, or an input of an equation: the id of either, and a position.
+Place = tuple[int, int]
 
+# Callbacks that wrap one another more deeply than this count as different.
+_DEEPEST_CALLBACK = 12
 # The parameters that hold a custom derivative rule as Python code, which is new at every trace.
 _RULES = {
     "custom_jvp_call": ("jvp_jaxpr_fun",),
@@ -39,6 +46,57 @@ class _Opaque:
         return isinstance(other, _Opaque) and other.wrapped is self.wrapped
 
 
+class _Callback:
+    """Stands for a function that the program calls back. Most are made anew in each trace."""
+
+    def __init__(self, wrapped: Any) -> None:
+        self.wrapped = wrapped
+
+    def __hash__(self) -> int:
+        return hash(getattr(self.wrapped, "__code__", type(self.wrapped)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Callback) and _acts_alike(self.wrapped, other.wrapped)
+
+
+def _acts_alike(first: Any, second: Any, depth: int = _DEEPEST_CALLBACK) -> bool:
+    """Whether two objects are the same code, around the same objects or equal constants."""
+    if first is second or type(first) is not type(second) or not depth:
+        return first is second
+    try:
+        ours, theirs = _parts(first), _parts(second)
+        if ours is None or theirs is None:
+            return hash(first) == hash(second) and bool(first == second)
+    except (TypeError, ValueError):  # a mutable object, or a variable that has no value
+        return False
+    pairs = zip(ours, theirs, strict=False)
+    return len(ours) == len(theirs) and all(_acts_alike(*pair, depth - 1) for pair in pairs)
+
+
+def _parts(value: Any) -> tuple[Any, ...] | None:
+    if isinstance(value, types.FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        # A user's callback may write to a list. Those of these libraries only read theirs.
+        if str(value.__globals__.get("__name__")).startswith(("jax.", "equinox.")):
+            cells = [jax.tree.flatten(cell) for cell in cells]
+            cells = [(*leaves, structure) for leaves, structure in cells]
+        keywords = (value.__kwdefaults__ or {}).items()
+        return value.__code__, value.__globals__, value.__defaults__, *keywords, *cells
+    if isinstance(value, functools.partial):
+        return value.func, value.args, *value.keywords.items()
+    if dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen:  # type: ignore[union-attr]
+        return tuple(getattr(value, field.name) for field in dataclasses.fields(value))
+    return value if type(value) is tuple else None
+
+
+class Blanks(NamedTuple):
+    """The places whose values an outline leaves out, numbered, and the ids of their jaxprs."""
+
+    places: Mapping[Place, int]
+    bodies: Container[int]
+
+
+_NO_BLANKS = Blanks({}, ())
 _by_description: weakref.WeakValueDictionary[Hashable, Fingerprint] = weakref.WeakValueDictionary()
 _by_jaxpr: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
 
@@ -50,17 +108,12 @@ def fingerprint(jaxpr: Any) -> Fingerprint:
     return _by_jaxpr[jaxpr]
 
 
-def is_from_jax(traced: Any) -> bool:
-    """Whether a jaxpr or a rule comes from one of JAX's own functions."""
-    return _file_of(traced).startswith(_JAX_SOURCE)
+def outline(closed: Any, blanks: Blanks) -> Hashable:
+    """Equal for closed jaxprs from the same source lines that differ only in their blanks."""
+    return _parameter(closed, True, blanks)
 
 
-def _file_of(traced: Any) -> str:
-    place = getattr(traced, "jaxpr", traced).debug_info.func_src_info or ""
-    return place.partition(" at ")[2].rsplit(":", 1)[0]
-
-
-def _describe(jaxpr: Any, with_rules: bool) -> Hashable:
+def _describe(jaxpr: Any, with_rules: bool, blanks: Blanks = _NO_BLANKS) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def define(variables: Any) -> Hashable:
@@ -68,24 +121,31 @@ def _describe(jaxpr: Any, with_rules: bool) -> Hashable:
             numbers[variable] = len(numbers)
         return tuple(variable.aval for variable in variables)
 
-    def use(atoms: Any) -> Hashable:
+    def use(atoms: Any, owner: Any) -> Hashable:
         return tuple(
-            (atom.aval, _content(atom.val)) if isinstance(atom, Literal) else numbers[atom]
-            for atom in atoms
+            (atom.aval, _value((id(owner), i), atom.val, blanks))
+            if isinstance(atom, Literal)
+            else numbers[atom]
+            for i, atom in enumerate(atoms)
         )
 
+    def line(eqn: JaxprEqn) -> Hashable:
+        inputs, parameters = use(eqn.invars, eqn), _parameters(eqn, with_rules, blanks)
+        source = eqn.source_info.traceback if blanks.bodies else None
+        return eqn.primitive, eqn.ctx, source, inputs, parameters, define(eqn.outvars)
+
     head = define(jaxpr.constvars), define(jaxpr.invars)
-    body = tuple(
-        (eqn.primitive, eqn.ctx, use(eqn.invars), _parameters(eqn, with_rules), define(eqn.outvars))
-        for eqn in jaxpr.eqns
-    )
-    return head, body, use(jaxpr.outvars)
+    return head, tuple(map(line, jaxpr.eqns)), use(jaxpr.outvars, None)
 
 
-def _parameters(eqn: JaxprEqn, with_rules: bool) -> Hashable:
+def _value(place: Place, value: Any, blanks: Blanks) -> Hashable:
+    return blanks.places[place] if place in blanks.places else _content(value)
+
+
+def _parameters(eqn: JaxprEqn, with_rules: bool, blanks: Blanks) -> Hashable:
     rules = _RULES.get(eqn.primitive.name, ())
     plain = tuple(
-        (name, _parameter(value, with_rules))
+        (name, _Callback(value) if name == "callback" else _parameter(value, with_rules, blanks))
         for name, value in eqn.params.items()
         if name not in rules
     )
@@ -94,9 +154,9 @@ def _parameters(eqn: JaxprEqn, with_rules: bool) -> Hashable:
     rule = eqn.params[rules[0]]
     # `defjvps` wraps a user's rule in a function from JAX's source. So a rule counts as JAX's own
     # only if it is in the same file as the function that it differentiates.
-    is_fixed = is_from_jax(rule) and _file_of(rule) == _file_of(body_of(eqn))
+    is_fixed = is_from_jax(rule) and file_of(rule) == file_of(body_of(eqn))
     if is_fixed or not with_rules:
-        return plain, rule.debug_info.func_src_info
+        return plain, place_of(rule)
     try:
         return plain, _parameter(_derivative(eqn), with_rules=False)
     except Exception:  # the rule is the user's code, and the solve may never need it
@@ -123,18 +183,23 @@ def _derivative(eqn: JaxprEqn) -> Any:
         outputs, pull_back = jax.vjp(call, point)
         return pull_back(outputs)
 
-    return jax.make_jaxpr(differentiated)(*avals)
+    closed = jax.make_jaxpr(differentiated)(*avals)
+    forget_conversions(closed.consts)  # which the equation now keeps
+    return closed
 
 
-def _parameter(value: Any, with_rules: bool) -> Hashable:
+def _parameter(value: Any, with_rules: bool, blanks: Blanks = _NO_BLANKS) -> Hashable:
     if isinstance(value, (Jaxpr, ClosedJaxpr)):
-        body = getattr(value, "jaxpr", value)
+        body, consts = getattr(value, "jaxpr", value), getattr(value, "consts", ())
+        if id(value) in blanks.bodies:
+            values = (_value((id(value), i), const, blanks) for i, const in enumerate(consts))
+            return _describe(body, with_rules, blanks), *values
         # Rules know some of JAX's functions by name.
-        name = body.debug_info.func_src_info if is_from_jax(body) else None
+        name = place_of(body) if is_from_jax(body) else None
         code = fingerprint(body) if with_rules else _describe(body, with_rules)
-        return name, code, tuple(map(_content, getattr(value, "consts", ())))
+        return name, code, tuple(map(_content, consts))
     if isinstance(value, (tuple, list)):
-        return type(value), *(_parameter(item, with_rules) for item in value)
+        return type(value), *(_parameter(item, with_rules, blanks) for item in value)
     if isinstance(value, (float, np.ndarray, np.generic, jax.Array)):
         return _content(value)
     try:

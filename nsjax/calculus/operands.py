@@ -16,32 +16,42 @@ from jax import lax
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from nsjax.calculus.fingerprint import is_from_jax
+from nsjax.calculus.fingerprint import Blanks, Place, outline
 from nsjax.calculus.walker import bind, scan_counts
+from nsjax.runtime.caching import Cache
+from nsjax.runtime.internals import is_from_jax
 
 # Next to 1 these cancel or saturate, and rules know the combinations.
 _PAIRED_WITH_ONE = frozenset(
     {"exp", "cos", "sin", "cosh", "tanh", "logistic", "erf", "square", "integer_pow"}
 )
 
-# A place is a constant of a jaxpr, or an input of an equation: the id of either, and a position.
-_Place = tuple[int, int]
+# The second trace of a function that was seen before, and the places of the inputs that it uses.
+_opened: Cache[tuple[Any, list[int]]] = Cache(capacity=64)
 
 
-def with_operands(closed: Any, num_parameters: int) -> tuple[Any, list[Any], list[int]]:
-    """An open jaxpr whose constants are some numbers, followed by some of the leading inputs.
+def with_operands(closed: Any, parameters: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """An open jaxpr, and its constants: some numbers, followed by some of the `parameters`.
 
-    Returns:
-        The jaxpr, the values of the numbers, and the positions of the leading inputs that it uses.
+    Those are the values of the leading inputs of `closed`.
     """
-    found = dict(_numbers(closed, _exponents(closed.jaxpr)))
+    bodies: set[int] = set()
+    found = dict(_numbers(closed, _exponents(closed.jaxpr), bodies))
+    blanks = Blanks({place: i for i, place in enumerate(found)}, bodies)
+    settings = jax.enable_x64.value, jax.sharding.get_abstract_mesh()
+    key = outline(closed, blanks), len(parameters), settings
+    if (known := _opened.get(key)) is None:
+        _opened.put(key, (), known := _open(closed, found, len(parameters)))
+    values = [*(value for value, _ in found.values()), *parameters]
+    return known[0], [values[i] for i in known[1]]
 
+
+def _open(closed: Any, found: dict[Place, Any], num_parameters: int) -> tuple[Any, list[int]]:
     def replayed(numbers: list[Any], inputs: list[Any]) -> list[Any]:
         return _replay(closed, inputs, dict(zip(found, numbers, strict=True)))
 
-    values = [value for value, _ in found.values()]
     traced = jax.make_jaxpr(replayed)([aval for _, aval in found.values()], list(closed.in_avals))
-    jaxpr, count = traced.jaxpr, len(values) + num_parameters
+    jaxpr, count = traced.jaxpr, len(found) + num_parameters
     literals = {
         variable: Literal(_on_host(value), variable.aval)
         for variable, value in zip(jaxpr.constvars, traced.consts, strict=True)
@@ -62,11 +72,7 @@ def with_operands(closed: Any, num_parameters: int) -> tuple[Any, list[Any], lis
         jaxpr.debug_info._replace(arg_names=None),
         jaxpr.is_high,
     )
-    return (
-        without_values(opened, len(kept)),
-        [values[i] for i in kept if i < len(values)],
-        [i - len(values) for i in kept if i >= len(values)],
-    )
+    return without_values(opened, len(kept)), kept
 
 
 def without_values(jaxpr: Any, num_consts: int) -> Any:
@@ -75,7 +81,8 @@ def without_values(jaxpr: Any, num_consts: int) -> Any:
 
 
 def _on_host(value: Any) -> Any:
-    return np.asarray(value) if _is_concrete(value) else value
+    """A copy, since the user may change the array in place."""
+    return np.array(value) if _is_concrete(value) else value
 
 
 def _is_concrete(value: Any) -> bool:
@@ -114,8 +121,12 @@ def _exponents(jaxpr: Any, wanted: set[int] | None = None) -> set[int]:
     return wanted
 
 
-def _numbers(closed: Any, exponents: set[int]) -> Iterator[tuple[_Place, Any]]:
-    """The constants and literals that become operands, each with its type."""
+def _numbers(closed: Any, exponents: set[int], entered: set[int]) -> Iterator[tuple[Place, Any]]:
+    """The constants and literals that become operands, each with its type.
+
+    The ids of the jaxprs in which they were sought are added to `entered`.
+    """
+    entered.add(id(closed))
     jaxpr = closed.jaxpr
     makers = {id(variable): eqn for eqn in jaxpr.eqns for variable in eqn.outvars}
     uncast = {id(atom) for eqn in jaxpr.eqns if not _casts_to_float(eqn) for atom in eqn.invars}
@@ -133,7 +144,7 @@ def _numbers(closed: Any, exponents: set[int]) -> Iterator[tuple[_Place, Any]]:
             if isinstance(atom, Literal) and id(atom) not in exponents and _is_data(eqn, i, makers):
                 yield (id(eqn), i), (_value(atom), atom.aval)
         for body in _bodies(eqn):
-            yield from _numbers(body, exponents)
+            yield from _numbers(body, exponents, entered)
 
 
 def _value(literal: Any) -> Any:
@@ -165,7 +176,7 @@ def _is_data(eqn: JaxprEqn, position: int, makers: dict[int, JaxprEqn]) -> bool:
     return name == "mul" or (name == "div" and position == 1) or value not in (0, 1)
 
 
-def _replay(closed: Any, inputs: Sequence[Any], numbers: dict[_Place, Any]) -> list[Any]:
+def _replay(closed: Any, inputs: Sequence[Any], numbers: dict[Place, Any]) -> list[Any]:
     """Evaluate a jaxpr with other values at some places. It keeps its source lines."""
     jaxpr = closed.jaxpr
     consts = (numbers.get((id(closed), i), value) for i, value in enumerate(closed.consts))

@@ -7,13 +7,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from chex import ArrayTree
+from jax.extend.core import ClosedJaxpr
 
 from nsjax.calculus.fingerprint import fingerprint
 from nsjax.calculus.operands import without_values
 from nsjax.calculus.plain_types import communicates
 from nsjax.calculus.walker import Domain, walk
 from nsjax.core.data import foreign_cause
+from nsjax.runtime.internals import eager_levels, forget_conversions
 
 
 class Code:
@@ -77,10 +80,7 @@ def trace(fun: Callable[..., Any], *examples: Any, name: str = "fun") -> Program
 def trace_closed(fun: Callable[..., Any], examples: Sequence[Any], name: str) -> tuple[Any, Any]:
     """The closed jaxpr and the structure of the result, or an error that gives the remedy."""
     try:
-        # A fresh lambda keeps JAX from reusing a trace whose closed-over values are stale.
-        # Rules recognise functions such as `hypot` by their `jit`, which `disable_jit` inlines.
-        with jax.disable_jit(False):
-            closed, shapes = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
+        return _trace_afresh(fun, examples)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} applies a Python `if`, `while`, `max` or `min` to a traced value. "
@@ -105,7 +105,25 @@ def trace_closed(fun: Callable[..., Any], examples: Sequence[Any], name: str) ->
                 "an array that is indexed by a traced value."
             ) from error
         raise
+
+
+def _trace_afresh(fun: Callable[..., Any], examples: Sequence[Any], again: bool = True) -> Any:
+    """Trace with the values that closed-over NumPy arrays have now."""
+    # A fresh lambda keeps JAX from reusing a trace whose closed-over values are stale.
+    # Rules recognise functions such as `hypot` by their `jit`, which `disable_jit` inlines.
+    with jax.disable_jit(False):
+        closed, shapes = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
+    may_be_copies = not jax.enable_x64.value and eager_levels() is not None
+    if may_be_copies and (copies := forget_conversions(closed.consts)):
+        closed = ClosedJaxpr(closed.jaxpr, list(map(_new_view, closed.consts)))
+        # A copy that outlives this trace belongs to an earlier one, and may be out of date.
+        if again and any(copy() is not None for copy in copies):
+            return _trace_afresh(fun, examples, again=False)
     return closed, jax.tree.structure(shapes)
+
+
+def _new_view(value: Any) -> Any:
+    return np.asarray(value).view(type(value)) if isinstance(value, np.ndarray) else value
 
 
 def trace_objective(fun: Callable[..., Any], x: ArrayTree, name: str = "fun") -> Program:

@@ -72,7 +72,7 @@ def _in_classic_form(eqn: JaxprEqn) -> JaxprEqn:
     operation: Any = eqn.params.get("_prim")
     kind = type(operation).__name__
     if kind == "RematTraced":
-        name, params = "remat2", dict(operation.params)
+        name, params = "remat2", {"prevent_cse": True, **operation.params}
     elif kind in ("CustomJVPTraced", "CustomVJPTraced"):
         name = "custom_jvp_call" if kind == "CustomJVPTraced" else "custom_vjp_call"
         params = {"call_jaxpr": operation.traced.jaxpr}

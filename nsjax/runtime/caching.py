@@ -7,7 +7,7 @@ import itertools
 import sys
 import types
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -17,7 +17,6 @@ T = TypeVar("T")
 
 _OPERANDS = (jax.Array, np.ndarray, np.floating, float)
 _VALUES = (int, float, complex, str, bytes, type(None), enum.Enum, np.generic, np.dtype, range)
-_NUMBERS = (int, float, np.number)
 _JITTED = type(jax.jit(abs))
 _KNOWN_BY_IDENTITY = (
     *(types.FunctionType, _JITTED, jax.custom_jvp, jax.custom_vjp, jax.numpy.ufunc),
@@ -55,7 +54,7 @@ class Call:
         self._static: dict[int, Any] = {}
         for place, leaf in enumerate(self._leaves):
             kind: Any = type(leaf)
-            if _is_operand(kind):
+            if is_operand(kind):
                 self.operands.append(leaf)
             else:
                 self._static[place] = leaf
@@ -110,7 +109,8 @@ class Call:
 
 
 @functools.lru_cache(maxsize=256)
-def _is_operand(kind: Any) -> bool:
+def is_operand(kind: Any) -> bool:
+    """Whether leaves of this type are traced."""
     return issubclass(kind, (*_OPERANDS, jax.core.Tracer))
 
 
@@ -130,90 +130,40 @@ def _fields_of(kind: Any) -> Sequence[str] | None:
     return tuple(field.name for field in dataclasses.fields(kind))
 
 
-def _bindings(functions: Sequence[Any]) -> list[Any]:
-    """What the user's functions refer to by name, and what their helpers in the same module do."""
-    found: list[Any] = []
-    pending = [f for f in functions if type(f) is types.FunctionType and not _is_library(f)]
-    seen = set(pending)
-    for function in pending:
-        for value in _variables(function):
-            found.append(value)
-            is_helper = type(value) is types.FunctionType and value not in seen
-            if is_helper and value.__globals__ is function.__globals__:
-                seen.add(value)
-                pending.append(value)
-    return found
-
-
-def _is_library(function: Any) -> bool:
-    return str(function.__globals__.get("__name__")).startswith(("nsjax.", "jax."))
-
-
-def _variables(function: Any) -> Iterator[Any]:
-    for cell in function.__closure__ or ():
-        try:
-            yield cell.cell_contents
-        except ValueError:  # not assigned yet
-            yield None
-    yield from (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
-    yield from map(function.__globals__.get, _global_names(function.__code__))
-
-
-@functools.lru_cache(maxsize=1024)
-def _global_names(code: types.CodeType) -> tuple[str, ...]:
-    nested = (_global_names(item) for item in code.co_consts if isinstance(item, types.CodeType))
-    return tuple({*code.co_names}.union(*nested))
-
-
-def _stamp(bindings: Sequence[Any]) -> list[Any]:
-    return [(type(b), repr(b)) if isinstance(b, _NUMBERS) else id(b) for b in bindings]
-
-
 @dataclasses.dataclass
 class _Entry:
-    """`watchers` holds each object that is known by its id, weakly where that is possible.
-
-    So the entry goes before the id can pass to another object.
-    """
+    """`watchers` remove the entry before the id of an object in its key can pass to another."""
 
     value: Any
-    stamp: list[Any]
     watchers: list[Any]
     last_use: int
 
 
 class Cache(Generic[T]):
-    """Keeps the most recently used values.
-
-    An entry goes when one of its functions dies, or when a variable that they close over is given
-    another value. As under `jax.jit`, a change inside a closed-over object goes unnoticed.
-    """
+    """Keeps the most recently used values, each until one of the objects put with it dies."""
 
     def __init__(self, capacity: int) -> None:
         self._capacity, self._clock = capacity, itertools.count()
         self._entries: dict[Hashable, _Entry] = {}
 
-    def get(self, key: Hashable, functions: Sequence[Any]) -> T | None:
-        """The value stored for this key, if it is still good."""
-        entry = self._entries.get(key)
-        if entry is None or (entry.stamp and entry.stamp != _stamp(_bindings(functions))):
+    def get(self, key: Hashable, objects: Sequence[Any] = ()) -> T | None:
+        """The value stored for this key, if any."""
+        if (entry := self._entries.get(key)) is None:
             return None
         entry.last_use = next(self._clock)
         return entry.value
 
-    def put(self, key: Hashable, functions: Sequence[Any], value: T) -> None:
-        """Store a value for as long as the functions live."""
+    def put(self, key: Hashable, objects: Sequence[Any], value: T) -> None:
+        """Store a value for as long as the objects live."""
 
         def forget(_: Any, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
             if not is_finalizing():  # by then the modules that hash a key are gone
                 self._entries.pop(key, None)
 
-        bindings = _bindings(functions)
         watchers = [
-            weakref.ref(item, forget) if type(item).__weakrefoffset__ else item
-            for item in (*functions, *bindings)
+            weakref.ref(item, forget) if type(item).__weakrefoffset__ else item for item in objects
         ]
-        self._entries[key] = _Entry(value, _stamp(bindings), watchers, next(self._clock))
+        self._entries[key] = _Entry(value, watchers, next(self._clock))
         if len(self._entries) > self._capacity:
             entries = self._entries.copy()  # the collector or another thread may change them
             self._entries.pop(min(entries.items(), key=lambda item: item[1].last_use)[0], None)

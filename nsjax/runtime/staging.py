@@ -10,11 +10,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax.extend.core import find_top_trace, set_current_trace
+import numpy as np
 
 from nsjax.runtime.caching import Cache, Call
 from nsjax.runtime.compiler import is_on_cpu, quick_options
 from nsjax.runtime.derivatives import differentiable
+from nsjax.runtime.internals import Level, eager_levels, outside_transformations
 from nsjax.runtime.interpreter.program import Interpreted
 from nsjax.runtime.interrupts import Interruptible
 from nsjax.runtime.placement import on_plain_types
@@ -54,15 +55,7 @@ def compiling(policy: Policy) -> Iterator[None]:
 
 def is_outermost() -> bool:
     """Whether no transformation is in progress, so that results are concrete."""
-    return type(find_top_trace(())).__name__ == "EvalTrace"
-
-
-def _below_derivatives() -> Any:
-    """The innermost trace that is no part of a derivative."""
-    trace: Any = find_top_trace(())
-    while type(trace).__name__ in ("JVPTrace", "LinearizeTrace", "JaxprTrace"):
-        trace = trace.parent_trace
-    return trace
+    return eager_levels() == []
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
@@ -111,16 +104,15 @@ class _Variant:
         self._differentiable = differentiable(run, self, _Variant)
 
     def __call__(self, *operands: Any) -> Any:
-        policy = _policy.get()
-        if not is_outermost():
-            below = _below_derivatives()
-            is_eager = policy is not Policy.ALWAYS and type(below).__name__ == "EvalTrace"
+        policy, levels = _policy.get(), eager_levels()
+        if levels != []:
+            is_eager = policy is not Policy.ALWAYS and levels and Level.BATCH not in levels
             if not (is_eager and _is_on_one_cpu(operands)):
                 with _without_collection():
                     return self._nested(*operands)
             if any(isinstance(x, jax.core.Tracer) for x in operands):
                 return self._differentiable(*operands)
-            with set_current_trace(below):
+            with outside_transformations():
                 return self(*operands)
         is_compiled = policy is Policy.ALWAYS or (self._is_compiled and policy is not Policy.NEVER)
         if is_compiled or not _is_on_one_cpu(operands):
@@ -141,9 +133,12 @@ class _Variant:
     def _compiled(self, operands: Sequence[Any]) -> Any:
         token = is_lone_call.set(True)
         try:
-            return self._outermost(*operands)
+            result = self._outermost(*operands)
         finally:
             is_lone_call.reset(token)
+        # XLA may read a NumPy array where it lies, and the caller may change it once we return.
+        is_shared = any(isinstance(x, np.ndarray) for x in operands)
+        return jax.block_until_ready(result) if is_shared else result
 
 
 @contextlib.contextmanager
@@ -188,9 +183,11 @@ def staged(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         call = Call((args, kwargs))
-        known = cache.get(call.key, call.functions)
+        known = cache.get(call.key)
         variant = known or variant_for(call)
-        result = _unchecked(variant, call.operands)
+        # JAX may hold an earlier copy of a NumPy array, but knows nothing of a new view.
+        operands = [x.view() if type(x) is np.ndarray else x for x in call.operands]
+        result = _unchecked(variant, operands)
         if known is None and call.key is not None:
             cache.put(call.key, call.functions, variant)
         return result

@@ -107,7 +107,7 @@ def trace_model(
 ) -> Model:
     """Trace the functions on the flattened `x`. `bounds` comes from `core.bounds.as_bounds`.
 
-    Call it outside `jit`. It computes nothing, and it skips the functions that it has seen.
+    Call it outside `jit`. It computes nothing.
     """
     layout = layout_of(x)
     embedding.check_bounds(bounds)

@@ -137,7 +137,7 @@ def test_injected_hyperparameters_compile_once(compiles_nothing):
     np.testing.assert_array_equal(X + updates, soft_threshold(X, 1))
 
 
-def test_the_same_function_is_traced_again_only_if_its_variables_change():
+def test_each_call_traces_the_function_once():
     traces, weight = 0, 2.0
 
     def fun(x):
@@ -145,9 +145,10 @@ def test_the_same_function_is_traced_again_only_if_its_variables_change():
         traces += 1
         return weight * x[0]
 
-    assert [capture(fun, X)(X) for _ in range(2)] == [1, 1] and traces == 1
+    first = capture(fun, X)
     weight = 4.0
-    assert capture(fun, X)(X) == 2 and traces == 2
+    second = capture(fun, X)
+    assert (first(X), second(X), traces) == (1, 2, 2) and first.jaxpr is second.jaxpr
 
 
 @pytest.mark.parametrize("make", [np.int64, np.float32, lambda k: [k], lambda k: {0: k}])
