@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array, lax
 
+from nsjax.calculus.derivatives import clarke
+from nsjax.calculus.program import Program, trace
 from nsjax.calculus.tangents.passes import probe
 from nsjax.core.implicit import Equations, finite_or_one, implicit_root
 from nsjax.core.linear import inner, norm
@@ -20,6 +22,7 @@ from nsjax.interior.blocks import Blocks, joined
 from nsjax.interior.iterate import Tested
 from nsjax.interior.scalar_rows import WEAK, Face
 from nsjax.interior.scaled import Scaled
+from nsjax.interior.units import by_cone
 from nsjax.linear import newton
 from nsjax.linear.indexing import fetch
 from nsjax.runtime.kernel import one_kernel
@@ -44,13 +47,20 @@ class Verdict(NamedTuple):
 
 
 class _Site(NamedTuple):
-    """A solution, its face, and the factorised system there."""
+    """A solution, its face, and the factorised system there.
+
+    A new variable is `idle` if its atom has no weight, so that no row holds it at the atom's value.
+    A change of the weight acts through that value all the same. So such a variable is replaced by
+    the atom, to first order: `slopes` takes a step in x to the step in every new variable.
+    """
 
     problem: Scaled
     z: Array
     faces: tuple[Face, ...]
     system: newton.System
     factors: newton.Factors
+    idle: Array | None = None
+    slopes: Program | None = None
 
     def split(self, flat: Array) -> list[Array]:
         """The part for the variables, and the part for the rows."""
@@ -84,7 +94,7 @@ def _jvp(polished: bool, primals: ArrayTree, tangents: ArrayTree) -> tuple[Any, 
         return _examine(problem, found)
 
     site, multipliers, is_unique = one_kernel(study)
-    site = _Site(problem, *finite_or_one(site[1:]))
+    site = _with_slopes(_Site(problem, *finite_or_one(site[1:])))
     start = joined([jnp.zeros_like(site.z), finite_or_one(multipliers)])
 
     def root(data: Data) -> list[Array]:
@@ -94,7 +104,8 @@ def _jvp(polished: bool, primals: ArrayTree, tangents: ArrayTree) -> tuple[Any, 
     point, (step, _) = jax.jvp(root, (data,), (tangents[0],))
     x = problem.moved(jnp.zeros_like(site.z), step)[: len(result.x)]
     # By stationarity the Lagrangian moves with the problem alone, even if x is not unique.
-    value = jax.jvp(lambda data: _lagrangian(data.lifted, site, *point), (data,), (tangents[0],))[1]
+    value = jax.jvp(lambda data: _lagrangian(data, site, *point)[0], (data,), (tangents[0],))[1]
+    value *= problem.units.objective
     changes = nan_unless(result.success & is_unique, x), nan_unless(result.success, value)
     return differentiable(polished, *primals), changes
 
@@ -117,20 +128,62 @@ def _examine(problem: Scaled, found: Tested) -> tuple[_Site, Array, Array]:
     is_new = jnp.arange(len(found.z)) >= problem.plan.size
     z = jnp.where(is_new & (found.z == 0), eps**3, found.z)
     site = _Site(problem, z, faces, *finish.factorise_face(problem, local, faces))
+    multipliers, small = joined(face.multipliers for face in faces), few_digits(eps)
+    if mu is not None or len(z) == problem.plan.size + problem.plan.rows.cuts:
+        return site, multipliers, site.factors.ok & (_unbalanced(site, ~is_new)[0] < small)
+    weightless = is_new & _is_weightless(problem, z, multipliers)
+    shares, motions = lax.map(lambda on: _unbalanced(site, on), jnp.stack([~is_new, weightless]))
+    site = site._replace(idle=weightless & (jnp.abs(motions[1]) > small))
+    return site, multipliers, site.factors.ok & (shares[0] < small)
 
-    # A generic force on x can be balanced only if x is isolated.
-    order, units = problem.plan.ordering.order, problem.units
-    generic = jnp.pad(probe([found.z[: problem.plan.size]])[0], (0, len(order) - problem.plan.size))
-    force = units.force(fetch(generic, order) * units.objective / units.variables)
-    step, change, _ = _solve(site, force, 0 * local.rows)
+
+def _unbalanced(site: _Site, pushed: Array) -> tuple[Array, Array]:
+    """Of a generic force on some variables, the share that nothing resists, and where it leads.
+
+    The share is zero only if those variables are isolated.
+    """
+    ordering, units = site.problem.plan.ordering, site.problem.units
+    generic = fetch(jnp.where(pushed, probe([site.z])[0], 0), ordering.order)
+    force = units.force(generic * units.objective / units.variables)
+    step, change, _ = _solve(site, force, jnp.zeros_like(site.system.stiffness))
     left = force - site.system.curvature(step) - site.system.jacobian.pull(change)
-    is_unique = site.factors.ok & (norm(left) < few_digits(eps) * norm(force))
-    return site, joined(face.multipliers for face in faces), is_unique
+    return norm(left) / norm(force), fetch(units.stretched(left) / units.variables, ordering.places)
+
+
+def _is_weightless(problem: Scaled, z: Array, multipliers: Array) -> Array:
+    """Whether each variable stands only in rows whose multipliers are zero, to half the digits."""
+    generic = by_cone(problem.blocks, jnp.abs(multipliers)) * probe([multipliers])[0]
+    (pull,) = jax.vjp(lambda z: problem.values(z)[1], z)[1](generic)
+    unit = fetch(problem.units.variables, problem.plan.ordering.places)
+    return jnp.abs(pull) * unit < problem.eps**0.5
+
+
+@clarke
+def _extended(extend: Program, x: Array) -> Array:
+    return extend(x)
+
+
+def _with_slopes(site: _Site) -> _Site:
+    """Tie the idle variables to x. That decides the side of each hinge that has no weight."""
+    if site.idle is None:
+        return site
+    problem, x = site.problem, site.z[: site.problem.plan.size]
+    z, slopes = jax.linearize(functools.partial(_extended, problem.lifted.extend), x)
+    face, *cones = site.faces
+    rows = problem.values(jnp.where(site.idle, z, site.z))[1][: len(face.norms)]
+    is_light = problem.blocks.scalars.is_hinge & (problem.high - problem.low < problem.eps**0.5)
+    face = face._replace(norms=jnp.where(is_light, rows > 0, face.norms))
+    return site._replace(faces=(face, *cones), slopes=trace(slopes, x))
 
 
 def _terms(lifted: Lifted, site: _Site, step: Array) -> tuple[Array, Array, Blocks]:
-    problem = site.problem
-    value, rows = dataclasses.replace(problem, lifted=lifted).values(problem.moved(site.z, step))
+    problem, z = site.problem, site.problem.moved(site.z, step)
+    if site.slopes is not None:
+        x = site.z[: problem.plan.size]
+        z = jnp.where(site.idle, _extended(lifted.extend, x) + site.slopes(z[: len(x)] - x), z)
+    if lifted.faithful is not None:
+        lifted = dataclasses.replace(lifted, terms=lifted.faithful[0])
+    value, rows = dataclasses.replace(problem, lifted=lifted).values(z)
     ratio = problem.units.rows[: lifted.rows.scalars] / problem.units.objective
     hinges = lifted.rows.mask("hinges")[: lifted.rows.scalars]
     low, high = (
@@ -140,30 +193,24 @@ def _terms(lifted: Lifted, site: _Site, step: Array) -> tuple[Array, Array, Bloc
     return value, rows, Blocks(lifted.rows, low, high)
 
 
-def _lagrangian(lifted: Lifted, site: _Site, step: Array, multipliers: Array) -> Array:
-    """In the problem's own units. The multiplier of a hinge that is not active is its weight."""
-    value, rows, blocks = _terms(lifted, site, step)
-    face, scalars = site.faces[0], lifted.rows.scalars
-    drift = blocks.scalars.complementarity(face, 0 * rows[:scalars], multipliers[:scalars])
-    total = (
-        value + inner(multipliers, rows) + inner(drift - lax.stop_gradient(drift), rows[:scalars])
-    )
-    return site.problem.units.objective * total
+def _lagrangian(data: Data, site: _Site, step: Array, multipliers: Array) -> tuple[Array, Array]:
+    """The Lagrangian, and the gaps that vanish on the face or on the central path."""
+    value, rows, blocks = _terms(data.lifted, site, step)
+    value, problem = value + inner(multipliers, rows), site.problem
+    if data.smoothing is not None:
+        mu = data.smoothing / problem.units.objective
+        return value, blocks.off_centre(site.faces, rows, multipliers, mu=mu)
+    # The multiplier of a hinge that is not active is its weight, and moves with it.
+    face, scalars = site.faces[0], rows[: len(problem.low)]
+    zero = jnp.zeros_like(scalars)
+    now, before = (b.scalars.complementarity(face, zero, zero) for b in (blocks, problem.blocks))
+    gaps = problem.blocks.complementarity(site.faces, rows, multipliers)
+    return value + inner(now - before, scalars), gaps
 
 
 def _residual(data: Data, site: _Site, point: Array) -> Array:
-    step, multipliers = site.split(point)
-
-    def lagrangian(step: Array) -> tuple[Array, Array]:
-        value, rows, blocks = _terms(data.lifted, site, step)
-        if data.smoothing is None:
-            gaps = blocks.complementarity(site.faces, rows, multipliers)
-        else:
-            mu = data.smoothing / site.problem.units.objective
-            gaps = blocks.off_centre(site.faces, rows, multipliers, mu=mu)
-        return value + inner(multipliers, rows), gaps
-
-    return jnp.concatenate(jax.grad(lagrangian, has_aux=True)(step))
+    gradient = jax.grad(functools.partial(_lagrangian, data, site), has_aux=True)
+    return jnp.concatenate(gradient(*site.split(point)))
 
 
 def _solve(site: _Site, force: Array, gaps: Array) -> tuple[Array, Array, Array]:

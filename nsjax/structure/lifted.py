@@ -95,8 +95,8 @@ class Lifted:
         high: The upper limit. A hinge with `low > high` has turned out to be concave.
         bounds: Those on x.
         rows: The kinds of the rows.
-        faithful: `terms` and `extend` for the check, where it needs more. An atom that holds only
-            over a range adds the rest, and the smooth term gains any asymmetry of the cones.
+        faithful: `terms` and `extend` for the check and the derivative, where they need more. An
+            atom adds what it has left out, and the smooth term gains any asymmetry of the cones.
     """
 
     terms: Program
@@ -233,7 +233,7 @@ def _lift(model: Model, like: Shaped, cut: bool) -> Lifted:
     extra = sum(variable.size for variable in tapes[0].variables)
     z = jax.ShapeDtypeStruct((size + extra,), dtype)
     program, faithful = trace(terms, z), None
-    if kinds[0].matrices or any(atom.is_partial for atom in reading.atoms.values()):
+    if kinds[0].matrices or tapes[0].has_rest:
         faithful = trace(lambda z: terms(z, True), z), trace(lambda x: extend(x, True), like)
     rows, weights = kinds[0], _weights(reading, tapes[0], jnp.zeros(extra, dtype))
     slopes = [slope for _, slope in tapes[0].hinges]

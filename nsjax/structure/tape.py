@@ -21,7 +21,8 @@ class Tape:
         extra: The new variables. If None, each takes the value that the program itself gives it.
         stand_ins: The values of the hinges; zero if None.
         is_outer: Whether the objective is linear in the present atom, and nothing else uses it.
-        is_faithful: Whether an atom that holds only over some range is to add the rest as well.
+        is_faithful: Whether atoms are to add what a solve can do without.
+        has_rest: Whether some atom has asked that.
         variables: The new variables so far.
         hinges: Each array c with the slope `low` of `max(low * c, c)`.
         inequalities: Arrays that must not be positive.
@@ -34,12 +35,18 @@ class Tape:
     stand_ins: Sequence[Array] | None = None
     is_outer: bool = False
     is_faithful: bool = False
+    has_rest: bool = False
     variables: list[Array] = dataclasses.field(default_factory=list)
     hinges: list[tuple[Array, float]] = dataclasses.field(default_factory=list)
     inequalities: list[Array] = dataclasses.field(default_factory=list)
     equalities: list[Array] = dataclasses.field(default_factory=list)
     norms: list[Array] = dataclasses.field(default_factory=list)
     matrices: list[Array] = dataclasses.field(default_factory=list)
+
+    def wants_rest(self) -> bool:
+        """Whether to add a part that vanishes at a solution, for the check and the derivative."""
+        self.has_rest = True
+        return self.is_faithful
 
     def variable(
         self, shape: tuple[int, ...], dtype: ArrayDType, value: Callable[[], Array]

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array, lax
 
+from nsjax.calculus.derivatives import jvp
 from nsjax.calculus.tangents.passes import probe
 from nsjax.core.implicit import Equations, finite_or_one, implicit_root
 from nsjax.core.linear import cholesky, matvec, norm, over_rows, vecmat
@@ -26,6 +27,7 @@ from nsjax.descent.finish.system import System
 from nsjax.descent.problem import Point, Problem
 from nsjax.runtime.kernel import one_kernel
 from nsjax.structure.model import Model
+from nsjax.structure.repeats import with_parted_spectra
 
 # A dense Hessian of this order takes 800 MB in double precision.
 _LARGEST = 10_000
@@ -99,7 +101,8 @@ def _solved_jvp(eps: float, primals: ArrayTree, tangents: ArrayTree) -> tuple[An
 
     def root(model: Model) -> list[Array]:
         equations = Equations(_residual, _forward, _reverse)
-        return face.split(implicit_root(equations, model, face, start))
+        parted = with_parted_spectra(model, found.x)
+        return face.split(implicit_root(equations, parted, face, start))
 
     model, change = jax.jvp(landing.rewrite, (model,), (tangents[0],))
     point, (x, _) = jax.jvp(root, (model,), (change,))
@@ -126,7 +129,8 @@ def _examine(model: Model, landing: Landing, size: int) -> tuple[_Face, Array]:
     """The face of ties with nonzero multipliers, and whether its first `size` variables are
     unique."""
     found, variation = landing.found, landing.lifting.variation
-    system = System(landing.rewrite(model), found.x)
+    model = landing.rewrite(model)
+    system = System(with_parted_spectra(model, found.x), found.x)
     x, small = found.x, float(jnp.finfo(found.x.dtype).eps) ** 0.5
     local = system.linearise(x, found.weights, jnp.bool_(False))
     ties = newton.ties_at(system, x, local, found.active, found.weights)
@@ -148,6 +152,13 @@ def _examine(model: Model, landing: Landing, size: int) -> tuple[_Face, Array]:
     if landing.tips:  # a norm that is about to leave its tip is held there only by curvature
         is_curved = jnp.isfinite(cholesky(local.hessian - jnp.diag(small * scale / lengths**2)))
         unique &= (landing.dual_norm < 1 - small) | jnp.all(is_curved)
+    if system.model is not model:
+        # A tie of repeated eigenvalues also fixes their coupling, which the options do not show.
+        # Its normal then depends on the choice of eigenvectors.
+        move = probe([x])[0] * lengths
+        rates = jvp(lambda x: System(model, x).terms(x).options, (x,), (move,))[1]
+        errors = jnp.abs(rates - rates[ties.leaders] - matvec(ties.normals, move))
+        unique &= jnp.all(~tied | (errors <= small**0.5 * ties.sizes))
     return face, unique
 
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from chex import ArrayTree
-from jax import Array
+from jax import Array, lax
 
 from nsjax.core.linear import inner
 from nsjax.structure.curvature import Context, Effect, exponent, is_square
-from nsjax.structure.graph import Node
+from nsjax.structure.graph import Node, replay
 from nsjax.structure.tape import Atom, Tape
 
 # A sum that a Python loop builds is a chain of additions, which is followed by recursion.
@@ -54,9 +54,32 @@ def norm(node: Node, context: Context) -> Atom | None:
     operands, roots = found
 
     def lift(tape: Tape, *values: Any) -> Array:
-        return tape.norm(roots(dict(zip(operands, values, strict=True))).astype(node.aval.dtype))
+        known = dict(zip(operands, values, strict=True))
+        return with_zero_weights(tape, node, known, tape.norm(roots(known).astype(node.aval.dtype)))
 
     return Atom("Euclidean norm", operands, lift, math.prod(node.shape), curved=True)
+
+
+def with_zero_weights(tape: Tape, node: Node, known: dict[Node, Any], lengths: Array) -> Array:
+    """The same lengths, but with their derivative in those weights under the root that are zero.
+
+    The vectors hold the root of each weight, which has no derivative there.
+    """
+    weights = {
+        x: jnp.asarray(value)
+        for x, value in known.items()
+        if not x.varies and x.is_real and x.number is None
+    }
+    if not (weights and is_root(node) and tape.wants_rest()):
+        return lengths
+
+    def total(*values: Array) -> Array:
+        return replay(node.inputs[0], known | dict(zip(weights, values, strict=True)))
+
+    changes = [jnp.where(w == 0, w - lax.stop_gradient(w), 0) for w in weights.values()]
+    rise = jax.jvp(total, list(weights.values()), changes)[1]
+    # At a tip the slope is infinite. A huge one stands in, so that zero times it is zero.
+    return lengths + rise / (2 * jnp.maximum(lengths, jnp.finfo(lengths.dtype).tiny ** (1 / 3)))
 
 
 def vectors(node: Node) -> Squares | None:
@@ -107,7 +130,7 @@ def squares(node: Node, depth: int = 0) -> Squares | None:
     if depth > _DEEPEST or node.rounds or (node.number or 0) < 0:
         return None
     if not node.varies:
-        return _then(_entries(node), jnp.sqrt)
+        return _then(_entries(node), root_of)
     if is_square(node) and node.is_real:
         return _entries(inputs[0])
     if name == "real" and inputs[0].name == "mul":
@@ -151,7 +174,7 @@ def _contracted(node: Node, inner: Squares | None, weights: Node) -> Squares | N
         return None
 
     def spread(roots: Array, factors: Any) -> Array:
-        factors = jnp.sqrt(jnp.moveaxis(jnp.asarray(factors, roots.dtype), axes[side][0], -1))
+        factors = root_of(jnp.moveaxis(jnp.asarray(factors, roots.dtype), axes[side][0], -1))
         roots = jnp.broadcast_to(roots, (*node.shape, *roots.shape))
         return (factors[..., None] * roots).reshape(*node.shape, -1)
 
@@ -168,7 +191,7 @@ def _masked(node: Node) -> Callable[[Array, Any], Array]:
 
 def _weighted(node: Node) -> Callable[[Array, Any], Array]:
     def scale(roots: Array, factor: Any) -> Array:
-        root = jnp.broadcast_to(jnp.sqrt(factor), node.shape)[..., None]
+        root = jnp.broadcast_to(root_of(factor), node.shape)[..., None]
         roots = jnp.broadcast_to(roots, (*node.shape, roots.shape[-1]))
         return roots * root if node.name == "mul" else roots / root
 
@@ -196,7 +219,7 @@ class Norm(NamedTuple):
 
     def shrinkage(self, squares: Array, step: Array) -> Array:
         """The factor on vectors with these squared lengths."""
-        old = _root(squares)
+        old = root_of(squares)
         return length_ratio(positive_part(old - step * self.weights), old, self.weights == 0)
 
     def dual(self, v: Array, step: Array) -> Array:
@@ -279,7 +302,7 @@ def lengths_of(vectors: Array) -> Array:
     """Euclidean lengths, with the derivative zero at zero."""
     if not isinstance(vectors, tuple) and vectors.shape[-1] == 1:
         return vectors[..., 0] * sign_of(vectors[..., 0])
-    return _root(_squared(vectors))
+    return root_of(_squared(vectors))
 
 
 def _squared(vectors: ArrayTree) -> Array:
@@ -291,7 +314,8 @@ def _scaled(vectors: ArrayTree, factors: Array) -> Array:
     return jax.tree.map(lambda block: block * factors[..., None], vectors)
 
 
-def _root(squares: Array) -> Array:
+def root_of(squares: Array) -> Array:
+    """The square root, with the derivative zero at zero."""
     return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 

@@ -117,19 +117,24 @@ def interpolation(node: Node, context: Context) -> Atom | None:
     # Slopes are quotients of differences, so collinear knots give a rise of rounding errors.
     doubt = (jnp.abs(heights).max(0)[None] + jnp.abs(knots).max(0)[None] * jnp.abs(slopes)) / widths
     doubt = _ROUNDING_UNITS * jnp.finfo(dtype).eps * doubt.max(0)[None]
-    jumps = jnp.where((rises * bend < 0) & (jnp.abs(rises) <= doubt), 0, rises)
+    jumps = _zeroed(rises, (rises * bend < 0) & (jnp.abs(rises) <= doubt))
 
     def lift(tape: Tape, x: Array) -> Array:
         offsets = x.astype(dtype)[None] - knots
         kinks = jnp.sum(jumps * tape.hinge(offsets), 0)
         value = heights[0] + first * offsets[0] + kinks
-        if tape.is_faithful:
+        if tape.wants_rest():
             true, before, after = node.apply(x, *table), offsets[0], offsets[-1]
             value += jnp.where(before < 0, true - heights[0] - first * before, 0)
             value += jnp.where(after > 0, true - heights[-1] - last * after, 0)
         return value
 
     return Atom("piecewise function", (base,), lift, node.aval.size, proviso=Proviso.RANGE)
+
+
+def _zeroed(jumps: Array, is_rounding: Array) -> Array:
+    """Zero in place of a rounding error. The derivative stays, as a parameter may open the kink."""
+    return jumps - lax.stop_gradient(jnp.where(is_rounding, jumps, 0))
 
 
 def _is_switch(node: Node) -> bool:
@@ -279,7 +284,7 @@ def _jumps(base: Node, chain: Sequence[Node], points: Array, insides: Array) -> 
     bend = jnp.abs(beside[0] - before) + jnp.abs(beside[1] - after)
     steepness = jnp.abs(before) + jnp.abs(after)
     size = jnp.abs(left) + jnp.abs(right) + steepness * jnp.abs(points).astype(slopes.dtype)
-    jumps = jnp.where(jnp.abs(after - before) <= rounding * steepness + bend, 0, after - before)
+    jumps = _zeroed(after - before, jnp.abs(after - before) <= rounding * steepness + bend)
     return [
         jnp.where(jnp.abs(right - left) <= rounding * size, jumps, jnp.nan),
         values[-1],

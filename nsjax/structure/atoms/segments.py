@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from nsjax.runtime.interpreter import evaluator
-from nsjax.structure.atoms.lengths import is_root, squares
+from nsjax.structure.atoms.lengths import is_root, root_of, squares, with_zero_weights
 from nsjax.structure.curvature import Context, Effect
 from nsjax.structure.graph import Node
 from nsjax.structure.tape import Atom, Tape
@@ -81,12 +81,13 @@ def segment_norm(node: Node, context: Context) -> Atom | None:
     if found is None or not updates.aval.size or (index.static is None and is_long):
         return None
     grouped = _masked(total) if index.static is None else _padded(total)
-    scale = math.prod(jnp.sqrt(jnp.broadcast_to(x.value, node.shape)) for x in factors)
+    scale = math.prod(root_of(jnp.broadcast_to(x.value, node.shape)) for x in factors)
 
     def lift(tape: Tape, *values: Any) -> Array:
-        roots = found.roots(dict(zip(found.operands, values, strict=True)))
-        roots = roots.reshape(updates.aval.size, -1).astype(node.aval.dtype)
-        return scale * grouped(tape, roots).reshape(node.shape)
+        known = dict(zip(found.operands, values, strict=True)) | {x: x.value for x in factors}
+        roots = found.roots(known).reshape(updates.aval.size, -1).astype(node.aval.dtype)
+        lengths = scale * grouped(tape, roots).reshape(node.shape)
+        return with_zero_weights(tape, node, known, lengths)
 
     return Atom("Euclidean norm", found.operands, lift, node.aval.size, curved=True)
 

@@ -70,14 +70,12 @@ def smooth_trace(node: Node, context: Context) -> Atom | None:
         found, basis = jnp.linalg.eigh(lax.stop_gradient(matrices))
         turned = jnp.conj(basis).mT @ matrices @ basis
         slopes, bends = lax.stop_gradient(jax.jvp(slope, (found,), (jnp.ones_like(found),)))
-        gaps = found[..., None] - found[..., None, :]
+        gaps, rises = (a[..., None] - a[..., None, :] for a in (found, slopes))
+        means, eps = (bends[..., None] + bends[..., None, :]) / 2, jnp.finfo(gaps.dtype).eps
         # Over a gap this small the quotient is mostly rounding, and the mean of g" is better.
-        is_tied = jnp.abs(gaps) <= jnp.finfo(gaps.dtype).eps ** (1 / 3) * jnp.abs(found[..., None])
-        quotients = jnp.where(
-            is_tied,
-            (bends[..., None] + bends[..., None, :]) / 2,
-            (slopes[..., None] - slopes[..., None, :]) / jnp.where(is_tied, 1, gaps),
-        )
+        is_tied = jnp.abs(gaps) <= eps ** (1 / 3) * jnp.abs(found[..., None])
+        is_tied |= jnp.abs(rises) + jnp.abs(gaps * means) <= eps**0.5 * jnp.abs(slopes[..., None])
+        quotients = jnp.where(is_tied, means, rises / jnp.where(is_tied, 1, gaps))
         beside = jnp.real(jnp.tril(turned * jnp.conj(turned), -1)).astype(quotients.dtype)
         diagonal = jnp.real(jnp.diagonal(turned, 0, -2, -1))
         return jnp.sum(term(diagonal) + jnp.sum(quotients * beside, -1), axes)
@@ -129,7 +127,7 @@ def _ky_fan(tape: Tape, matrices: Array, count: int) -> Array:
 
     def positive_part() -> Array:
         values, vectors = jnp.linalg.eigh(_shifted(matrices, -level))
-        return (vectors * jnp.maximum(values, 0)[..., None, :]) @ vectors.mT
+        return _composed(vectors, jnp.maximum(values, 0))
 
     level = tape.variable(matrices.shape[:-2], matrices.dtype, threshold)
     excess = _symmetric_variable(tape, matrices, matrices.shape[-1], positive_part)
@@ -142,13 +140,19 @@ def _nuclear_norm(tape: Tape, matrices: Array) -> Array:
     def modulus(of: Array) -> Array:
         def value() -> Array:
             vectors, values, _ = jnp.linalg.svd(of, full_matrices=False)
-            return (vectors * values[..., None, :]) @ vectors.mT
+            return _composed(vectors, values)
 
         return _symmetric_variable(tape, of, of.shape[-2], value)
 
     left, right = modulus(matrices), modulus(matrices.mT)
     tape.semidefinite(jnp.block([[left, matrices], [matrices.mT, right]]))
     return (_trace(left) + _trace(right)) / 2
+
+
+def _composed(vectors: Array, values: Array) -> Array:
+    """Only the trace has its true derivative, as the vectors of a repeated value have none."""
+    vectors = lax.stop_gradient(vectors)
+    return (vectors * values[..., None, :]) @ vectors.mT
 
 
 def _symmetric_variable(tape: Tape, like: Array, order: int, value: Callable[[], Array]) -> Array:
