@@ -11,12 +11,13 @@ from jax.extend.core import JaxprEqn
 
 from nsjax.calculus import primitives
 from nsjax.calculus.intervals import arithmetic as ia
+from nsjax.calculus.intervals import tables
 from nsjax.calculus.intervals.arithmetic import Interval
 from nsjax.calculus.intervals.elementary import FUNCTIONS, real_power
 from nsjax.calculus.intervals.rewrites import (
     RewritingDomain,
     input_avals,
-    library_name,
+    is_table_search,
     output_avals,
     unsupported,
 )
@@ -46,6 +47,9 @@ class Ranges(RewritingDomain):
 
     def lift(self, constant: Any) -> Interval:
         return ia.point(jnp.asarray(constant))
+
+    def interpolate(self, eqn: JaxprEqn, x: Any, knots: Array, heights: Array) -> Sequence[Any]:
+        return [tables.Interpolation.of(eqn).over(x, knots, heights).values]
 
     def rule(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Interval]:
         if compares_with_itself(eqn, inputs):
@@ -92,7 +96,7 @@ def _single(eqn: JaxprEqn, operands: list[Interval]) -> Interval:
         return Interval(exact(x.lo, operands[1].lo), ia.either_smaller(x.hi, operands[1].hi))
     if name in STAIRCASES or (name in ("and", "or") and dtype == jnp.bool_):
         return ia.each(exact, *operands)
-    if library_name(eqn) == "searchsorted":
+    if is_table_search(eqn):
         return ia.each(exact, *operands)
     if name in primitives.COMPARISONS or (name == "xor" and dtype == jnp.bool_):
         return _compare("ne" if name == "xor" else name.removesuffix("_to"), *operands)
@@ -227,12 +231,25 @@ def _linear(eqn: JaxprEqn, operands: list[Interval]) -> list[Interval]:
     results = [Interval(lo, hi) for lo, hi in zip(moved.lo, moved.hi, strict=True)]
     if are_fixed:
         return results
-    is_exact = functools.reduce(jnp.logical_and, (jnp.all(i.lo == i.hi) for i in indices))
-    reachable = _window(eqn, data[0], indices) if name == "dynamic_slice" else _overall(data)
+    if _is_lookup(eqn):
+        lo, hi = (end.reshape(results[0].lo.shape) for end in indices[0])
+        most = min(len(data[0].lo) - 1, jnp.iinfo(lo.dtype).max)
+        first, last = (jnp.clip(end, 0, most).astype(jnp.int32) for end in (lo, hi))
+        is_exact, reachable = lo == hi, tables.extremes(data[0], first, last + 1)
+    else:
+        is_exact = functools.reduce(jnp.logical_and, (jnp.all(i.lo == i.hi) for i in indices))
+        reachable = _window(eqn, data[0], indices) if name == "dynamic_slice" else _overall(data)
     if name == "gather":
         # If some index can be out of bounds and fetch the fill value, the least or greatest does.
         reachable = ia.hull(reachable, ia.each(lambda end: move(end, corner=1)[0], data[0]))
     return [ia.where(is_exact, results[0], ia.hull(results[0], reachable))]
+
+
+def _is_lookup(eqn: JaxprEqn) -> bool:
+    """Whether it takes single entries from a real vector, as `table[index]` does."""
+    table, index = input_avals(eqn)[:2]
+    takes_entries = tuple(eqn.params.get("slice_sizes", ())) == (1,)
+    return takes_entries and ia.is_real(table) and index.size == output_avals(eqn)[0].size
 
 
 def _sum(total: Callable[..., Array], terms: int, data: list[Interval]) -> Interval:

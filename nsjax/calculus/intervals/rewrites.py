@@ -7,7 +7,6 @@ derivatives need rules only for what remains.
 import abc
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from nsjax.calculus.fingerprint import is_from_jax
+from nsjax.calculus.intervals import tables
 from nsjax.calculus.intervals.arithmetic import is_real
 from nsjax.calculus.walker import Domain, body_of, walk, walk_scan
 
@@ -39,6 +40,10 @@ class RewritingDomain(Domain):
         """The outputs of a scan."""
         return walk_scan(self, eqn, inputs)
 
+    def interpolate(self, eqn: JaxprEqn, x: Any, knots: Array, heights: Array) -> Sequence[Any]:
+        """The output of `jnp.interp` on a constant table, in one dtype and with no end values."""
+        return super().enter(eqn, [x, knots, heights])
+
     def apply(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         name = eqn.primitive.name
         if name in ("custom_jvp_call", "custom_vjp_call"):
@@ -49,6 +54,8 @@ class RewritingDomain(Domain):
             return []
         if any(jnp.issubdtype(aval.dtype, jnp.complexfloating) for aval in output_avals(eqn)):
             raise unsupported(f"{name} with a complex result")
+        if is_table_search(eqn) and self.owns(inputs[0]):
+            raise unsupported("'searchsorted' in a table that depends on the variable")
         rewrite = _primitive_rewrite(eqn, inputs, self.owns)
         return self.rule(eqn, inputs) if rewrite is None else self._follow(rewrite, eqn, inputs)
 
@@ -56,6 +63,10 @@ class RewritingDomain(Domain):
         name = library_name(eqn)
         if name == "searchsorted" and not self.owns(inputs[0]):
             return self.rule(eqn, inputs)
+        if name == "_interp" and tables.is_one_table(eqn) and not any(map(self.owns, inputs[1:3])):
+            if not tables.is_plain(eqn):
+                return self._follow(functools.partial(tables.in_plain_terms, eqn), eqn, inputs)
+            return self.interpolate(eqn, inputs[0], *map(jnp.asarray, inputs[1:]))
         if name in _LIBRARY and any(is_real(aval) for aval in output_avals(eqn)):
             dtype = output_avals(eqn)[0].dtype
             return self._follow(
@@ -90,12 +101,19 @@ def unsupported(what: str) -> NotImplementedError:
 
 
 def library_name(eqn: JaxprEqn) -> str | None:
-    """The name of a jitted function, if it is JAX's own and not a user's namesake."""
+    """The name of a jitted function, if it is JAX's own, and no namesake or derivative of it."""
     if eqn.primitive.name not in ("jit", "pjit"):
         return None
     body = body_of(eqn)
-    source = getattr(body, "jaxpr", body).debug_info.func_src_info or ""
-    return eqn.params["name"] if os.path.dirname(jax.__file__) + os.sep in source else None
+    # The parts of a derivative keep the function's name, but not the names of its arguments.
+    is_original = getattr(body, "jaxpr", body).debug_info.arg_names is not None
+    return eqn.params["name"] if is_original and is_from_jax(body) else None
+
+
+def is_table_search(eqn: JaxprEqn) -> bool:
+    """Whether this is `searchsorted`. Newer JAX leaves its primitive bare in a derivative."""
+    is_bare = type(eqn.params.get("_prim")).__name__ == "SearchSorted"
+    return is_bare or library_name(eqn) == "searchsorted"
 
 
 def _primitive_rewrite(

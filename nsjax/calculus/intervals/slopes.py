@@ -15,14 +15,14 @@ from jax.extend.core import JaxprEqn
 
 from nsjax.calculus import primitives
 from nsjax.calculus.intervals import arithmetic as ia
-from nsjax.calculus.intervals import cone, lines, ranges
+from nsjax.calculus.intervals import cone, lines, ranges, tables
 from nsjax.calculus.intervals.arithmetic import Interval
 from nsjax.calculus.intervals.elementary import FUNCTIONS, real_power_derivative
 from nsjax.calculus.intervals.lines import Line, horizon_of, nearest, slope_of
 from nsjax.calculus.intervals.rewrites import (
     RewritingDomain,
     input_avals,
-    library_name,
+    is_table_search,
     output_avals,
 )
 from nsjax.calculus.program import Program
@@ -72,6 +72,11 @@ class Slopes(RewritingDomain):
         if cone.is_sqrt_derivative(eqn) and all(map(self.owns, inputs)):
             return [cone.sharpen(results[0], inputs[0], inputs[1], self.direction, self.length)]
         return results
+
+    def interpolate(self, eqn: JaxprEqn, x: Any, knots: Array, heights: Array) -> Sequence[Any]:
+        line = tables.Interpolation.of(eqn).along(x, knots, heights, self.length)
+        line = once(line) if self.in_search else line
+        return [self._complete(line) if self.in_loop else line]
 
     def scan(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         inputs = [self._complete(x) if self.owns(x) else x for x in inputs]
@@ -311,7 +316,9 @@ def _time_to_switch(eqn: JaxprEqn, operands: list[Line], result: Line) -> Array:
         if name in ("gt", "ge", "lt", "le"):
             return jnp.where(result.start.lo == (name in ("gt", "ge")), falls, rises)
         return jnp.where(gap.lo > 0, falls, jnp.where(gap.hi < 0, rises, jnp.minimum(falls, rises)))
-    if library_name(eqn) == "searchsorted":
+    if is_table_search(eqn):
+        if u.start.lo.ndim > 1:  # a table for each entry, under `vmap`
+            return jnp.zeros_like(result.start.lo)
         infinity = jnp.full(1, jnp.inf, u.start.lo.dtype)
         knots = jnp.concatenate([-infinity, u.start.lo, infinity])
         cell = Interval(knots[result.start.lo], knots[result.start.hi + 1])
