@@ -2,19 +2,23 @@
 
 import contextlib
 import dataclasses
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 from nsjax.core.layout import layout_of
-from nsjax.core.trees import TreeLike
+from nsjax.core.trees import TreeLike, ravel
 from nsjax.interior.interior_point import InteriorPoint
-from nsjax.solve.choice import AnyMethod, choose
+from nsjax.solve.choice import AnyMethod, choose, descent_method
 from nsjax.structure.audit import was_misread
-from nsjax.structure.leftovers import Leftover, Reason, misreading
+from nsjax.structure.convexity import concave_atoms
+from nsjax.structure.leftovers import Leftover, Reason, concave_kink, misreading, obstacles
 from nsjax.structure.lifted import summarise
 from nsjax.structure.model import Function, read_problem
 
 _DEGREES = ("constant", "affine", "quadratic", "nonlinear")
+# The weights are not looked at if that takes a lifted form with more rows than this.
+_MOST_ROWS = 2**22
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -27,7 +31,7 @@ class Explanation:
         form: The degrees of the functions that remain, if all kinks were read.
         sparsity: How many entries of the Newton system are stored, and of how many.
         factorisation: The shape of that system, if the method uses it.
-        method: The method that `minimize` starts with.
+        method: The method that `minimize` relies on.
         reason: Why.
         leftovers: What was not read, each with a `reason`, an `operation` and a `place`, and with
             `what` it is in the user's terms and `advice` on a spelling that would be read.
@@ -90,6 +94,16 @@ def explain(
     # The cached choice may be that of an equal program elsewhere, with other source lines.
     with contextlib.suppress(Exception):  # then the choice has the reason
         summary = summarise(model.objective, model.constraints, model.equalities, like)
+    atoms, leftovers, concave = Counter(dict(summary.atoms)), [*misread, *summary.leftovers], {}
+    with contextlib.suppress(Exception):  # traced weights have no sign yet
+        if atoms and summary.costly_rows <= _MOST_ROWS:
+            concave = concave_atoms(model, ravel(start)[0])
+    for node, atom in concave.items():
+        atoms -= Counter({atom.kind: atom.count})
+        leftovers.append(concave_kink(node, node.name if obstacles(node) else atom.kind))
+    if concave and choice.method != descent_method(model):
+        reason = f"a weight makes a kink concave, which stops {type(choice.method).__name__}"
+        choice = choice._replace(method=descent_method(model), reason=reason)
     form = sparsity = factorisation = None
     if (plan := choice.plan) is not None:
         smooth, rows = _DEGREES[plan.degrees.smooth], _DEGREES[max(plan.degrees.rows, 1)]
@@ -100,11 +114,11 @@ def explain(
         factorisation = str(ordering) if isinstance(choice.method, InteriorPoint) else None
     return Explanation(
         like.size,
-        dict(summary.atoms),
+        dict(atoms),
         form,
         sparsity,
         factorisation,
         choice.method,
         choice.reason,
-        (*misread, *summary.leftovers),
+        tuple(dict.fromkeys(leftovers)),
     )

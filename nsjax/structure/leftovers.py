@@ -95,6 +95,13 @@ def misreading(what: str) -> Leftover:
     return Leftover(Reason.MISREAD, "", "", what, advice)
 
 
+def concave_kink(node: Node, name: str) -> Leftover:
+    """The report of a kink that bends the wrong way for its place."""
+    place = source_info_util.summarize(node.source.source_info)
+    advice = "The problem may have several local minima. Check the sign of this term."
+    return Leftover(Reason.CONCAVE, name, place, f"a concave kink ('{name}')", advice)
+
+
 def obstacles(node: Node) -> set[str]:
     """The operations in a node that are not known to have two derivatives."""
     if node.eqn is None or node.name in ("hypot", "states"):
@@ -142,8 +149,7 @@ def leftover(node: Node, effect: Effect, orientation: int) -> Leftover | None:
             node.name, "Remove the custom rule: the derivatives of kinks are found without it."
         )
     elif orientation and Effect.EITHER not in effect:
-        reason, what = Reason.CONCAVE, f"a concave kink ('{name}')"
-        advice = "The problem may have several local minima. Check the sign of this term."
+        return concave_kink(node, name)
     elif name in _ROUGH and not any(name in family for family, *_ in _WORDING):
         what = f"a kink ('{name}') whose rise may both help and harm"
         advice = (

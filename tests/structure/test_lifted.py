@@ -113,6 +113,43 @@ def test_explain_names_the_line_that_forces_a_descent_method(fun, reason, operat
     assert "test_lifted.py:" in str(report) and found.advice in str(report)
 
 
+RISING = np.arange(1.0, 5)
+# Each is convex for a positive s, and has a concave kink for a negative one.
+SIGNED = {
+    "a number": lambda x, s: s / 2 * jnp.abs(x).sum(),
+    "a divisor": lambda x, s: jnp.abs(x).sum() / s,
+    "one of many": lambda x, s: jnp.abs(x) @ jnp.array([1, 0, s, 2]),
+    "a minimum": lambda x, s: -s * jnp.minimum(x, 2).sum(),
+    "a norm": lambda x, s: s * jnp.linalg.norm(x),
+    "sorted weights": lambda x, s: jnp.sort(x) @ (9 + s * RISING),
+    "an eigenvalue": lambda x, s: s * jnp.linalg.eigvalsh(x.reshape(2, 2))[-1],
+    "slopes": lambda x, s: jnp.where(x > 0, (2 + s) * x, 2 * x).sum(),
+    "a table": lambda x, s: jnp.interp(x, RISING, jnp.array([0, 5, 10 + s, 15 + 2 * s])).sum(),
+    "within a kink": lambda x, s: jnp.maximum(5 + s * x.max(), 0),
+}
+
+
+@pytest.mark.parametrize("name", SIGNED)
+def test_explain_sees_the_sign_of_a_weight(name):
+    def fun(x, s):
+        return x @ x + SIGNED[name](x, s)
+
+    assert not nsjax.explain(fun, np.zeros(4), (1.0,)).leftovers
+    report = nsjax.explain(fun, np.zeros(4), (-1.0,))
+    (found,) = report.leftovers
+    assert found.reason == "concave kink" and "test_lifted.py:" in found.place
+    assert report.method == nsjax.QuasiNewton()
+
+
+def test_explain_sees_the_sign_of_a_weight_in_a_constraint():
+    def report(s):
+        return nsjax.explain(jnp.sum, np.zeros(4), constraints=lambda x: s * abs(x).sum() - 1)
+
+    assert report(0.5).atoms == {"abs": 4} and not report(0.5).leftovers
+    assert not report(-0.5).atoms and "a concave kink ('abs')" in str(report(-0.5))
+    jax.eval_shape(lambda s: report(s).variables, 0.5)
+
+
 def test_an_unread_kink_is_refused_by_name():
     with pytest.raises(ValueError, match=r"a median .* at .*test_lifted.py.* sort\(x\) @ w"):
         nsjax.minimize(median, np.ones(9), method=nsjax.InteriorPoint())
