@@ -4,6 +4,7 @@ The first gives the results and the linear map from tangents to tangents. The se
 map or its transpose. JAX does the same for a call of `jit`, but always compiles both.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -71,17 +72,26 @@ def _is_real(x: Any) -> bool:
     return jax.dtypes.issubdtype(x.dtype, np.inexact)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class _LinearMap:
-    """A map from `jax.linearize`, or its transpose, whose leaves are passed separately."""
+    """A map from `jax.linearize`, or its transpose, whose leaves are passed separately.
 
-    def __init__(
-        self, structure: Any, stage: Any, results: Any, is_transposed: bool = False
-    ) -> None:
-        self.structure, self.stage, self.results = structure, stage, results
-        self.is_transposed = is_transposed
+    Attributes:
+        batches: For each `vmap`, the innermost first, the axes of those leaves. The vectors and the
+            results have one leading axis for each.
+    """
+
+    structure: Any
+    stage: Any
+    results: tuple[Any, ...]
+    is_transposed: bool = False
+    batches: tuple[tuple[int | None, ...], ...] = ()
 
     def __call__(self, *operands: Any) -> list[Any]:
-        return self.stage((self.structure, self.is_transposed), self._apply)(*operands)
+        function = self.stage((self.structure, self.is_transposed), self._apply)
+        for axes in self.batches:
+            function = jax.vmap(function, (*axes, *[0] * (len(operands) - len(axes))))
+        return function(*operands)
 
     def _apply(self, *operands: Any) -> list[Any]:
         count = self.structure.num_leaves
@@ -92,13 +102,14 @@ class _LinearMap:
 
         if not self.is_transposed:
             return forward(*operands[count:])
-        return list(jax.linear_transpose(forward, *self.results)(list(operands[count:])))
+        types = (aval.update(shape=aval.shape[len(self.batches) :]) for aval in self.results)
+        return list(jax.linear_transpose(forward, *types)(list(operands[count:])))
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, map: _LinearMap) -> list[Any]:
     count = map.structure.num_leaves
     types = tuple(_type(x) for x in operands[count:])
-    other = _LinearMap(map.structure, map.stage, types, not map.is_transposed)
+    other = dataclasses.replace(map, results=types, is_transposed=not map.is_transposed)
     given = [
         np.zeros(aval.shape, aval.dtype) if type(cotangent) is ad.Zero else cotangent
         for cotangent, aval in zip(cotangents, map.results, strict=True)
@@ -113,7 +124,13 @@ def _apply(*operands: Any, map: _LinearMap) -> list[Any]:
 
 
 def _batch(operands: Sequence[Any], axes: Sequence[Any], *, map: _LinearMap) -> Any:
-    return jax.vmap(map, list(axes))(*operands), [0] * len(map.results)
+    """It stays one equation, so that it can still be transposed."""
+    count, pairs = map.structure.num_leaves, list(zip(operands, axes, strict=True))
+    length = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    vectors = [batching.bdim_at_front(x, axis, length) for x, axis in pairs[count:]]
+    results = tuple(aval.update(shape=(length, *aval.shape)) for aval in map.results)
+    mapped = dataclasses.replace(map, results=results, batches=(*map.batches, tuple(axes[:count])))
+    return _linear_p.bind(*operands[:count], *vectors, map=mapped), [0] * len(results)
 
 
 _linear_p.def_impl(_apply)

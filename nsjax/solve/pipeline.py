@@ -8,14 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from chex import ArrayTree, Numeric
 from jax import Array, lax
 
 from nsjax.core.batches import any_member
 from nsjax.core.clock import Deadline
 from nsjax.core.driver import Controls, map_points
-from nsjax.core.inputs import is_traced
 from nsjax.core.layout import Shaped, layout_of
 from nsjax.core.precision import most_digits
 from nsjax.core.rules import nan_unless
@@ -30,6 +28,7 @@ from nsjax.descent.quasi_newton import QuasiNewton
 from nsjax.interior import interior_point
 from nsjax.interior.interior_point import InteriorPoint
 from nsjax.interior.plan import Plan
+from nsjax.runtime.members import holds_anywhere
 from nsjax.runtime.staging import staged
 from nsjax.solve import stability
 from nsjax.solve.choice import FEW_VARIABLES, AnyMethod, choose, descent_method, insist
@@ -104,10 +103,8 @@ def solve_model(
         first = _interior(model, x0, plan, None, tol, deadline, settings)
     else:
         first = _split(model, x0, method, tol, deadline, settings)
-    if is_traced(first.failed):
+    if (may_fail := holds_anywhere(first.failed)) is None:
         may_fail = not (isinstance(method, InteriorPoint) and _suffices(model, like, plan))
-    else:
-        may_fail = bool(np.asarray(first.failed))
     return _fall_back(model, x0, first, tol, settings) if may_fail else first.solution
 
 

@@ -17,6 +17,7 @@ from nsjax.calculus.tangents.survey import names_in
 from nsjax.core import linear
 from nsjax.linear import banded, bridge
 from nsjax.runtime.interpreter import evaluator
+from nsjax.runtime.interpreter.costs import Meter
 from nsjax.runtime.interpreter.table import RULES
 from nsjax.runtime.routines import for_interpreter
 
@@ -248,6 +249,10 @@ def traced(name, dtype):
         return jax.jit(CASES[name]).trace(*inputs(0, dtype)).lojax.jaxpr
 
 
+def interpreted(jaxpr, *operands):
+    return evaluator.Evaluator(jaxpr).interpret(operands, Meter(np.inf))
+
+
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", CASES)
 def test_the_interpreter_agrees_with_xla(name, dtype):
@@ -258,7 +263,7 @@ def test_the_interpreter_agrees_with_xla(name, dtype):
     def check(seed):
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            found = evaluator.evaluate(traced(name, dtype), *inputs(seed, dtype))
+            found = interpreted(traced(name, dtype), *inputs(seed, dtype))
         pairs = zip(found, jax.tree.leaves(compiled(*inputs(seed, dtype))), strict=True)
         for place, (ours, theirs) in enumerate(pairs):
             assert (ours.dtype, ours.shape) == (theirs.dtype, theirs.shape), place

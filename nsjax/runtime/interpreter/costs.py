@@ -21,6 +21,8 @@ TRANSFER = 25.0
 # Lowering and compiling: any program, and each equation on scalars, on arrays, or for a routine.
 _COMPILER_START = 30_000.0
 _COMPILED_SCALAR, _COMPILED_ARRAY, _COMPILED_ROUTINE = 500.0, 2500.0, 50_000.0
+# Compiling a program under `vmap` costs this many times as much.
+BATCH_FACTOR = 2.0
 # A solve takes about this many turns. Their waste is predicted if an input has so many entries.
 _TURNS, _LARGE_INPUT = 15, 100_000
 # These give views, so that their size costs nothing.

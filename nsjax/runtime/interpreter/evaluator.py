@@ -4,6 +4,7 @@ Calls are opened, dead and repeated equations dropped, and constants computed on
 loop or a branch is prepared only when it is first reached.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Var
+from jax.extend.core import Literal, Var, jaxpr_as_fun
 
 from nsjax.runtime.calls import PLAIN_CALLS, bind, body_of
 from nsjax.runtime.interpreter import arrays, control, costs, elementwise, indexing, linalg
@@ -191,7 +192,8 @@ def function_of(eqn: Any) -> tuple[Function, float]:
 
     def by_xla(*operands: Any) -> Any:
         with jax.ensure_compile_time_eval():
-            found = bind(eqn, *operands)
+            # The primitives of other libraries expect JAX's arrays.
+            found = bind(eqn, *(operands if rule else jax.device_put(operands)))
         results = [to_host(x, v.aval) for x, v in zip(found, eqn.outvars, strict=True)]
         return results if eqn.primitive.multiple_results else results[0]
 
@@ -201,20 +203,34 @@ def function_of(eqn: Any) -> tuple[Function, float]:
 class Evaluator:
     """A closed jaxpr as a function from concrete arrays to a list of NumPy's.
 
-    Nothing is traced, also inside `jit`. Only a loop that runs long is compiled.
+    Nothing is traced, also inside `jit`. Only a loop that runs long is compiled, or the whole
+    jaxpr if the interpreter fails on it.
 
     Attributes:
         cost: That of compiling the whole jaxpr.
     """
 
     def __init__(self, jaxpr: Any) -> None:
-        self._types, self.cost = jaxpr.in_avals, costs.compile_cost(jaxpr)
-        with np.errstate(all="ignore"):
-            self._block = Block(jaxpr)
+        self._jaxpr, self._types, self.cost = jaxpr, jaxpr.in_avals, costs.compile_cost(jaxpr)
+        self._compiled: Function | None = None
 
-    def __call__(self, *inputs: Any, meter: Meter | None = None) -> list[Any]:
+    @functools.cached_property
+    def _block(self) -> Block:
+        return Block(self._jaxpr)
+
+    def interpret(self, inputs: Sequence[Any], meter: Meter) -> list[Any]:
+        """The results by the interpreter alone, whose faults are raised."""
         with np.errstate(all="ignore"):
-            return self._block(meter or Meter(self.cost), list(map(to_host, inputs, self._types)))
+            return self._block(meter, list(map(to_host, inputs, self._types)))
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        if self._compiled is None:
+            with contextlib.suppress(Exception):
+                return self.interpret(inputs, Meter(self.cost))
+            self._compiled = jax.jit(jaxpr_as_fun(self._jaxpr))
+        with jax.core.eval_context():
+            results = self._compiled(*map(to_host, inputs, self._types))
+        return list(map(to_host, results, self._jaxpr.out_avals))
 
 
 def evaluate(jaxpr: Any, *inputs: Any) -> list[Any]:

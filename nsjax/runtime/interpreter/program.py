@@ -1,5 +1,6 @@
 """A traced function that is run by the interpreter, with an account of what that has wasted."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,30 +10,51 @@ import numpy as np
 
 from nsjax.runtime.interpreter import costs
 from nsjax.runtime.interpreter.evaluator import Evaluator
+from nsjax.runtime.members import watches_batch
 
 
 class Interpreted:
-    """Takes and returns JAX's arrays, as the compiled function would."""
+    """Takes and returns JAX's arrays, as the compiled function would.
+
+    Attributes:
+        cost: That of compiling it.
+        is_too_large: Whether it is better compiled from the start.
+    """
 
     def __init__(self, traced: Any) -> None:
         self._jaxpr = (traced.lojax if traced.jaxpr.jaxpr.is_high else traced).jaxpr
         self._structure = jax.tree.structure(traced.out_info)
-        self._evaluate = Evaluator(self._jaxpr)
+        self._evaluator = Evaluator(self._jaxpr)
         self._waste = 0.0
+        self.cost = self._evaluator.cost
         self.is_too_large = costs.is_too_large(self._jaxpr)
 
     @property
     def is_worth_compiling(self) -> bool:
         """Whether the calls so far have wasted as much time as compiling would take."""
-        return self._waste >= self._evaluate.cost
+        return self._waste >= self.cost
+
+    @functools.cached_property
+    def watches_batch(self) -> bool:
+        """Whether the members of a batch must run together."""
+        return watches_batch(self._jaxpr)
 
     def __call__(self, operands: Sequence[Any], compiles_loops: bool) -> Any:
-        meter = costs.Meter(self._evaluate.cost if compiles_loops else math.inf)
-        results = self._evaluate(*operands, meter=meter)
-        # Waste that has justified compiling a loop does not count toward compiling the whole.
-        self._waste += max(meter.waste - meter.spent, 0) + costs.TRANSFER * len(results)
+        results, waste = self._run(operands, compiles_loops)
+        self._waste += waste + costs.TRANSFER * len(results)
         results = list(map(_own, results, self._jaxpr.out_avals))
         return jax.tree.unflatten(self._structure, jax.device_put(results))
+
+    def on_host(self, operands: Sequence[Any], compiles_loops: bool) -> tuple[Any, float]:
+        """The results as NumPy's arrays, and the waste, which the caller is to account for."""
+        results, waste = self._run(operands, compiles_loops)
+        return jax.tree.unflatten(self._structure, results), waste
+
+    def _run(self, operands: Sequence[Any], compiles_loops: bool) -> tuple[list[Any], float]:
+        meter = costs.Meter(self.cost if compiles_loops else math.inf)
+        results = self._evaluator.interpret(operands, meter)
+        # Waste that has justified compiling a loop does not count toward compiling the whole.
+        return results, max(meter.waste - meter.spent, 0)
 
 
 def _own(value: Any, aval: Any) -> Any:
