@@ -1,6 +1,7 @@
 """Settings shared by the tests and the docstring examples."""
 
 import gc
+import logging
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run side by side already
@@ -28,6 +29,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+class _Reraise(logging.Handler):
+    """A fault of the interpreter costs a user only time, but must fail a test."""
+
+    def emit(self, record):
+        raise record.exc_info[1]
+
+
+logging.getLogger("nsjax.interpreter").addHandler(_Reraise())
+logging.getLogger("nsjax.interpreter").setLevel(logging.INFO)
 
 
 @pytest.fixture

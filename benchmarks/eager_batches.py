@@ -90,7 +90,7 @@ def main() -> None:
         clock = time.process_time if options.cpu_time else time.perf_counter
         print(*run(options.names[0], options.way, clock))
         return
-    print("| Batch | Members | Loop, s | First `vmap`, s | Ratio | Repeated, ms | Under `jit`, ms |")
+    print("| Batch | Members | Loop, s | First `vmap`, s | Ratio | Repeated, ms | In `jit`, ms |")
     print("|---|---|---|---|---|---|---|")
     for name in options.names or CASES:
         command = [sys.executable, "-m", __spec__.name, name, *["--cpu-time"] * options.cpu_time]

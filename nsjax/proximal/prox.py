@@ -14,6 +14,7 @@ from nsjax.core.solution import Solution
 from nsjax.core.status import Status
 from nsjax.core.trees import TreeLike, when
 from nsjax.proximal.request import make_request, solve_request
+from nsjax.runtime.members import holds_anywhere
 
 Function = Callable[..., Any]
 
@@ -132,19 +133,19 @@ def zero(*_: Any) -> float:
 
 def certified(result: Any, solution: Solution) -> Any:
     """The result of a solve that has succeeded. A failure raises, or gives NaN if it is traced."""
-    if is_traced(status := solution.status):
+    if holds_anywhere(status := solution.status) is False:  # SUCCESS is zero
+        return result
+    if is_traced(status):
         structure: Any
         leaves, structure = jax.tree.flatten(result)
         spoiled = iter(_spoiled(status != Status.SUCCESS, list(filter(is_traced, leaves))))
         return structure.unflatten(next(spoiled) if is_traced(leaf) else leaf for leaf in leaves)
-    if int(status) != Status.SUCCESS:
-        hint = "Give a set by `constraints`, `equalities` or `bounds`, not by infinite values. "
-        raise RuntimeError(
-            f"The proximal point could not be certified. {solution.message} "
-            f"{hint * (int(status) == Status.NON_FINITE)}"
-            "nsjax.solve_prox returns the best point found."
-        )
-    return result
+    hint = "Give a set by `constraints`, `equalities` or `bounds`, not by infinite values. "
+    raise RuntimeError(
+        f"The proximal point could not be certified. {solution.message} "
+        f"{hint * (int(status) == Status.NON_FINITE)}"
+        "nsjax.solve_prox returns the best point found."
+    )
 
 
 @jax.custom_jvp

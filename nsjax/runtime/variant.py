@@ -5,7 +5,6 @@ import contextvars
 import dataclasses
 import enum
 import gc
-import logging
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -19,6 +18,7 @@ from nsjax.runtime.compiler import is_on_cpu, quick_options
 from nsjax.runtime.derivatives import differentiable
 from nsjax.runtime.internals import Level, eager_levels, outside_transformations
 from nsjax.runtime.interpreter import costs
+from nsjax.runtime.interpreter.evaluator import may_fail
 from nsjax.runtime.interpreter.program import Interpreted
 from nsjax.runtime.interrupts import Interruptible
 from nsjax.runtime.members import Batch, on_batch
@@ -107,7 +107,7 @@ class Variant:
                 self._large[program] = Interruptible(self._nested, *operands)
             return self._large[program](*operands)
         if not program.is_worth_compiling:
-            with _compiling_after_failure():
+            with may_fail():
                 return program(operands, compiles_loops=True)
         self._is_compiled, self._interpreted = True, {}
         return _run_compiled(self._outermost, operands)
@@ -130,7 +130,7 @@ class Variant:
         may_compile = _policy.get() is not Policy.NEVER
         if not (account.is_compiled and may_compile):
             program = self._program(types)
-            with _compiling_after_failure() if may_compile else contextlib.nullcontext():
+            with may_fail() if may_compile else contextlib.nullcontext():
                 if results := self._in_turn(batch, program, account, may_compile):
                     return batch.stacked(results)
         account.is_compiled = True
@@ -167,15 +167,6 @@ def _run_compiled(function: Callable[..., Any], operands: Sequence[Any]) -> Any:
     # XLA may read a NumPy array where it lies, and the caller may change it once we return.
     is_shared = any(isinstance(x, np.ndarray) for x in operands)
     return jax.block_until_ready(result) if is_shared else result
-
-
-@contextlib.contextmanager
-def _compiling_after_failure() -> Iterator[None]:
-    """The interpreter is only a speed-up. An error that is the user's will come again from XLA."""
-    try:
-        yield
-    except Exception:
-        logging.getLogger("nsjax").info("The interpreter failed. Compiling.", exc_info=True)
 
 
 def _is_traced(operands: Sequence[Any]) -> bool:

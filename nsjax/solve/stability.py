@@ -26,6 +26,7 @@ from nsjax.descent.finish.implicit import attach
 from nsjax.descent.problem import make_problem
 from nsjax.descent.quasi_newton import QuasiNewton
 from nsjax.descent.restarts import Restarts
+from nsjax.runtime.members import holds_anywhere
 from nsjax.runtime.staging import staged
 from nsjax.structure.model import Model
 
@@ -62,9 +63,11 @@ def solve(
     def certify(first: Solution) -> Solution:
         return _combined(first, descend(start, Controls(kept, rows), deadline), wanted)
 
+    if holds_anywhere(wanted) is False:
+        return first
     if is_traced(wanted):
         return lax.cond(any_member(wanted), certify, lambda first: first, first)
-    return certify(first) if wanted else first
+    return certify(first)
 
 
 @staged

@@ -60,6 +60,15 @@ def halvings(x):
     return lax.while_loop(lambda c: c[0] > 0.3, lambda c: (c[0] / 2, c[1] + 1), (x, 0))
 
 
+def draws(limit):
+    def step(carry):
+        key, other = jax.random.split(carry[0])
+        return key, carry[1] + jax.random.uniform(other, (), limit.dtype)
+
+    start = jax.random.key(0), jnp.zeros_like(limit)
+    return lax.while_loop(lambda carry: carry[1] < limit, step, start)[1]
+
+
 def solved_band(x, y):
     rows = tame(x).T[:, :3].at[:, 0].add(20).at[-1, 1:].set(0).at[-2, 2].set(0)
     return banded.factorise(rows).solve(tame(y))
@@ -93,6 +102,14 @@ CASES = {
     ],
     "newer unary": lambda x, y, i, j: (jnp.log2(x), jax.jvp(jnp.tanh, (tame(x),), (tame(y),))),
     "signed zeros": lambda x, y, i, j: (1 / lax.sign(x), 1 / lax.round(x), 1 / -x),
+    "ties of zeros": lambda x, y, i, j: [
+        jnp.signbit(f(*(jnp.copysign(0 * tame(a), tame(a)) for a in pair)))
+        for pair in ((x, y), (x[0, 0], y[0, 0]), (x, y[0, 0]), (x[0, 1], y[:2]))
+        for f in (
+            *(lax.max, lax.min, lambda a, b: lax.clamp(a.ravel()[0], b, b + 1)),
+            *(lambda a, b: jnp.append(a, -1).max(), lambda a, b: jnp.atleast_1d(b).min(0)),
+        )
+    ],
     "rounding": lambda x, y, i, j: (lax.round(x), jnp.round(x), lax.clamp(x, y, x + 1)),
     "powers": lambda x, y, i, j: ([x**n for n in (-3, -1, 0, 1, 2, 5)], i**3, lax.pow(x, i % 5)),
     "integers": lambda x, y, i, j: (lax.div(i, j), lax.rem(i, j), i * j, i + j, -i, abs(i)),
@@ -222,6 +239,7 @@ CASES = {
     "loops": lambda x, y, i, j: (
         halvings(tame(x[0, 0])),
         jax.vmap(halvings)(tame(x[0])),
+        jax.vmap(draws)(tame(x[0])),
         lax.scan(lambda c, row: (c / 2 + row, c), tame(y[0]), tame(x), reverse=True),
     ),
     "no rule": lambda x, y, i, j: (
@@ -274,6 +292,21 @@ def test_the_interpreter_agrees_with_xla(name, dtype):
 
     with jax.enable_x64(dtype == "float64"):
         check()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64"])
+def test_factorisations_pick_the_signs_that_xla_picks(dtype):
+    def vectors(square, tall):
+        found = jnp.linalg.eigh(square), *(jnp.linalg.svd(x, False) for x in (square, tall, tall.T))
+        return jax.tree.leaves(found)
+
+    rng, compiled = np.random.default_rng(0), jax.jit(vectors)
+    squares = [[[1, 1, 1], [1, 1, 2], [1, 2, 1]], *rng.integers(3, size=(20, 3, 3))]
+    jaxpr = compiled.trace(np.zeros((3, 3), dtype), np.zeros((9, 3), dtype)).jaxpr
+    for square in np.array(squares, dtype):
+        given = square, rng.integers(3, size=(9, 3)).astype(dtype)
+        for ours, theirs in zip(interpreted(jaxpr, *given), compiled(*given), strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-5)
 
 
 def test_every_rule_is_among_the_cases():

@@ -157,11 +157,26 @@ def _reduce(eqn: Any) -> Function | None:
         return None
     if name in ("max", "min") and not length:
         return lambda x: fold(x, axes, initial=_extreme(dtype, 1 if name == "min" else -1))
-    if axes == (len(shape) - 1,) and length <= _SHORT_ROW < result(eqn).size // _SHORT_ROW:
-        return lambda x: fold(np.ascontiguousarray(np.moveaxis(x, -1, 0)), 0, dtype)
     if name == "sum" and dtype == np.float32 and length > _LONG_SUM and len(shape) > 1:
         return lambda x: fold(x, axes, np.float64).astype(dtype)
+    if name in ("max", "min") and dtype.kind == "f":
+        fold = _with_ordered_zeros(fold)
+    if axes == (len(shape) - 1,) and length <= _SHORT_ROW < result(eqn).size // _SHORT_ROW:
+        return lambda x: fold(np.ascontiguousarray(np.moveaxis(x, -1, 0)), 0, dtype)
     return lambda x: fold(x, axes, dtype)
+
+
+def _with_ordered_zeros(fold: Any) -> Any:
+    """Where the extreme is a zero, the bits as integers tell whether XLA gives it a sign."""
+
+    def ordered(x: Any, axes: Any, dtype: np.dtype) -> Any:
+        found = fold(x, axes)
+        if np.count_nonzero(found) == found.size:
+            return found
+        bits = fold(x.view(f"i{dtype.itemsize}"), axes)
+        return np.where(found == 0, np.copysign(found, np.sign(bits).astype(dtype)), found)[()]
+
+    return ordered
 
 
 @rule("cummax cummin cumprod cumsum")

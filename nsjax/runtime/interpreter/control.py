@@ -90,9 +90,11 @@ def _while(eqn: Any, known: Sequence[Any], later: Prepare) -> Function:
 
 
 def _where_rows(condition: np.ndarray, new: Any, old: Any) -> Any:
-    return np.where(
-        condition.reshape(condition.shape + (1,) * (new.ndim - condition.ndim)), new, old
-    )
+    condition = condition.reshape(condition.shape + (1,) * (new.ndim - condition.ndim))
+    if isinstance(new.dtype, np.dtype):
+        return np.where(condition, new, old)
+    with jax.ensure_compile_time_eval():  # random keys
+        return jax.numpy.where(condition, new, old)
 
 
 def _on_host(eqn: Any, results: Sequence[Any]) -> list[Any]:

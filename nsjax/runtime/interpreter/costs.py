@@ -5,6 +5,7 @@ once the waste equals the cost takes at most twice as long as the best choice in
 """
 
 import dataclasses
+import math
 import weakref
 from typing import Any
 
@@ -30,6 +31,8 @@ _VIEWS = frozenset(
     {"broadcast_in_dim", "dynamic_slice", "reshape", "rev", "slice", "split", "squeeze"}
     | {"transpose", "unstack"}
 )
+# These call LAPACK for each matrix of a batch, and waste this much on each.
+_BY_MATRIX, _MATRIX_CALL = frozenset({"eigh", "lu", "svd", "triangular_solve"}), 10.0
 
 _costs: weakref.WeakKeyDictionary[Any, float] = weakref.WeakKeyDictionary()
 
@@ -56,6 +59,8 @@ def waste_of(eqn: Any) -> float:
     entries = max((getattr(v.aval, "size", 0) for v in (*eqn.outvars, *eqn.invars[:1])), default=0)
     if eqn.primitive.name in _VIEWS or eqn.primitive.name == "dot_general":
         return _CALL
+    if eqn.primitive.name in _BY_MATRIX:
+        return _MATRIX_CALL * math.prod(eqn.invars[0].aval.shape[:-2])
     return _CALL + _ENTRY * entries if entries > 1 else _SCALAR_CALL
 
 

@@ -8,6 +8,30 @@ import numpy as np
 
 from nsjax.runtime.interpreter.table import RULES, Function, operand, result, rule
 
+
+def maximum(a: Any, b: Any) -> Any:
+    """XLA puts 0 above -0, where NumPy takes either."""
+    if not (a.ndim or b.ndim):
+        return a if a > b else b if b > a or (a == b and a) else a + b
+    return _with_ordered_zeros(np.maximum, np.bitwise_and, a, b)
+
+
+def minimum(a: Any, b: Any) -> Any:
+    """The counterpart of `maximum`."""
+    if not (a.ndim or b.ndim):
+        return a if a < b else b if b < a or (a == b and a) else -(-a - b)
+    return _with_ordered_zeros(np.minimum, np.bitwise_or, a, b)
+
+
+def _with_ordered_zeros(pick: np.ufunc, merge: np.ufunc, a: Any, b: Any) -> Any:
+    """At a tie the bits of the operands differ at most in the sign of a zero."""
+    picked = pick(a, b)
+    if np.count_nonzero(ties := a == b):
+        bits = f"i{picked.itemsize}"
+        np.copyto(picked.view(bits), merge(a.view(bits), b.view(bits)), where=ties)
+    return picked
+
+
 # On NumPy's scalars an operator is ten times faster than the function behind it.
 _ANY_DTYPE: dict[str, Function] = {
     "abs": operator.abs,
@@ -37,7 +61,6 @@ _NOT_COMPLEX: dict[str, Function] = {
     "atanh": np.arctanh,
     "cbrt": np.cbrt,
     "ceil": np.ceil,
-    "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "cos": np.cos,
     "cosh": np.cosh,
     "exp": np.exp,
@@ -53,8 +76,6 @@ _NOT_COMPLEX: dict[str, Function] = {
     "log2": np.log2,
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "lt": operator.lt,
-    "max": np.maximum,
-    "min": np.minimum,
     "nextafter": np.nextafter,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "rsqrt": lambda x: 1 / np.sqrt(x),
@@ -75,6 +96,17 @@ def _plain(eqn: Any) -> Function | None:
 @rule(" ".join(_NOT_COMPLEX))
 def _real(eqn: Any) -> Function | None:
     return None if operand(eqn).dtype.kind == "c" else _NOT_COMPLEX[eqn.primitive.name]
+
+
+@rule("clamp max min")
+def _limit(eqn: Any) -> Function | None:
+    kind = result(eqn).dtype.kind
+    larger, smaller = (maximum, minimum) if kind == "f" else (np.maximum, np.minimum)
+    if kind == "c":
+        return None
+    if eqn.primitive.name == "clamp":
+        return lambda low, x, high: smaller(larger(x, low), high)
+    return larger if eqn.primitive.name == "max" else smaller
 
 
 def total_order(x: Any) -> Any:

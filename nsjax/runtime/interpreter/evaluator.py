@@ -6,6 +6,7 @@ loop or a branch is prepared only when it is first reached.
 
 import contextlib
 import functools
+import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -200,6 +201,15 @@ def function_of(eqn: Any) -> tuple[Function, float]:
     return by_xla, costs.dispatch_cost(eqn)
 
 
+@contextlib.contextmanager
+def may_fail() -> Iterator[None]:
+    """Go on after a fault, to compile. An error that is the user's will come again from XLA."""
+    try:
+        yield
+    except Exception:
+        logging.getLogger("nsjax.interpreter").info("Compiling after a fault.", exc_info=True)
+
+
 class Evaluator:
     """A closed jaxpr as a function from concrete arrays to a list of NumPy's.
 
@@ -225,7 +235,7 @@ class Evaluator:
 
     def __call__(self, *inputs: Any) -> list[Any]:
         if self._compiled is None:
-            with contextlib.suppress(Exception):
+            with may_fail():
                 return self.interpret(inputs, Meter(self.cost))
             self._compiled = jax.jit(jaxpr_as_fun(self._jaxpr))
         with jax.core.eval_context():

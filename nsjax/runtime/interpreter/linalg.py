@@ -84,54 +84,65 @@ def _each_matrix(eqn: Any, function: Callable[..., Sequence[Any]]) -> Function |
     return apply
 
 
-def _all_matrices(eqn: Any, function: Callable[..., Sequence[Any]]) -> Function | None:
-    """The same for a function that takes a whole batch, unless some member makes it fail."""
-
-    def checked(matrices: Any) -> Sequence[Any]:
-        if not np.isfinite(matrices).all():  # on which LAPACK may print, or never return
-            raise np.linalg.LinAlgError
-        return function(matrices)
-
-    in_turn = _each_matrix(eqn, checked)
-    if in_turn is None:
-        return None
-
-    def apply(matrices: Any) -> Any:
-        try:
-            found = checked(matrices)
-        except np.linalg.LinAlgError:
-            return in_turn(matrices)
-        return found if eqn.primitive.multiple_results else found[0]
-
-    return apply
+def _finite(matrices: np.ndarray) -> np.ndarray:
+    if not np.isfinite(matrices).all():  # on which LAPACK may print, or never return
+        raise np.linalg.LinAlgError
+    return matrices
 
 
 @rule("cholesky")
 def _cholesky(eqn: Any) -> Function | None:
-    factorise = _all_matrices(eqn, lambda matrices: [np.linalg.cholesky(matrices)])
-    return factorise and (lambda matrices: np.tril(factorise(np.tril(matrices))))
+    in_turn = _each_matrix(eqn, lambda matrix: [np.linalg.cholesky(_finite(matrix))])
+    if in_turn is None:
+        return None
+
+    def factorise(matrices: Any) -> Any:
+        try:
+            return np.linalg.cholesky(_finite(lower := np.tril(matrices)))
+        except np.linalg.LinAlgError:
+            return np.tril(in_turn(lower))
+
+    return factorise
+
+
+def _lapack(name: str, eqn: Any, **options: Any) -> Function:
+    """The routine that XLA calls. NumPy's works in double precision, and may pick other signs."""
+    (routine,) = get_lapack_funcs((name,), dtype=operand(eqn).dtype)
+
+    def checked(matrix: Any) -> Sequence[Any]:
+        *results, failure = routine(_finite(matrix), **options)
+        if failure:
+            raise np.linalg.LinAlgError
+        return results
+
+    return checked
 
 
 @rule("eigh")
 def _eigh(eqn: Any) -> Function | None:
     if eqn.params["subset_by_index"] not in (None, (0, operand(eqn).shape[-1])):
         return None
-    triangle: Any = "L" if eqn.params["lower"] else "U"
-    return _all_matrices(eqn, lambda matrices: np.linalg.eigh(matrices, triangle)[::-1])
+    name = "heevd" if operand(eqn).dtype.kind == "c" else "syevd"
+    decompose = _lapack(name, eqn, lower=int(eqn.params["lower"]))
+    return _each_matrix(eqn, lambda matrix: decompose(matrix)[::-1])
 
 
 @rule("svd")
 def _svd(eqn: Any) -> Function | None:
-    if eqn.params["subset_by_index"] not in (None, (0, min(operand(eqn).shape[-2:]))):
+    params, shape = eqn.params, operand(eqn).shape[-2:]
+    is_default = params["algorithm"] is None or params["algorithm"].name == "DEFAULT"
+    if params["subset_by_index"] not in (None, (0, min(shape))) or not (is_default and min(shape)):
         return None
+    options = {name: int(params[name]) for name in ("compute_uv", "full_matrices")}
+    # The workspace decides which way LAPACK takes, and so the signs.
+    workspace = get_lapack_funcs("gesdd_lwork", dtype=operand(eqn).dtype)(*shape, **options)[0]
+    gesdd = _lapack("gesdd", eqn, lwork=math.ceil(workspace.real), **options)
 
-    def decompose(matrices: Any) -> Sequence[Any]:
-        if not eqn.params["compute_uv"]:
-            return [np.linalg.svd(matrices, compute_uv=False)]
-        left, values, right = np.linalg.svd(matrices, eqn.params["full_matrices"])
-        return values, left, right
+    def decompose(matrix: Any) -> Sequence[Any]:
+        left, values, right = gesdd(matrix)
+        return (values, left, right)[: len(eqn.outvars)]
 
-    return _all_matrices(eqn, decompose)
+    return _each_matrix(eqn, decompose)
 
 
 @rule("lu")
