@@ -26,6 +26,7 @@ from nsjax.proximal.envelope import moreau_envelope
 from nsjax.proximal.prox import project, prox, solve_prox
 from nsjax.solve.explain import explain
 from nsjax.solve.minimize import minimize
+from nsjax.univariate.bracketed import root_scalar
 from nsjax.univariate.branch_and_bound import BranchAndBound
 from nsjax.univariate.gill_murray import GillMurray
 from nsjax.univariate.murray_overton import MurrayOverton
@@ -68,6 +69,7 @@ __all__ = [
     "problems",
     "project",
     "prox",
+    "root_scalar",
     "solve_prox",
     "value_and_grad",
 ]

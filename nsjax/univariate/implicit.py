@@ -17,8 +17,9 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import jaxprs_in_params
 
-from nsjax.calculus.derivatives import clarke, grad, value_and_grad
+from nsjax.calculus.derivatives import clarke, grad
 from nsjax.calculus.program import Program
 from nsjax.core.rules import nan_unless
 from nsjax.core.solution import Solution
@@ -35,8 +36,22 @@ _TRIAL_SHIFT = 4 * _FAR
 # After it the slopes on either side must be the same, to this share of their jump.
 _SLOPE_MATCH = 1 / 8
 
-# A function of x and of all perturbed parameters as one vector.
-Family = Callable[[Array, Array], Array]
+
+class Family(NamedTuple):
+    """A function of x and of all perturbed parameters as one vector.
+
+    Attributes:
+        is_reversible: Whether it has reverse derivatives, which a `while_loop` rules out.
+    """
+
+    function: Callable[[Array, Array], Array]
+    is_reversible: bool
+
+    def grad(self, argnums: Any) -> Callable[[Array, Array], Any]:
+        """The derivatives by the calculus, in the cheaper mode that works."""
+        if self.is_reversible:
+            return grad(self.function, argnums)
+        return jax.jacfwd(clarke(self.function), argnums)
 
 
 class Sensitivity(NamedTuple):
@@ -118,7 +133,7 @@ def _solved_jvp(rule: Rule, primals: ArrayTree, tangents: ArrayTree) -> tuple[An
     def flatten(leaves: Any) -> Array:
         return jnp.concatenate([jnp.ravel(leaf).astype(x.dtype) for leaf in leaves])
 
-    def family(x: Array, parameters: Array) -> Array:
+    def function(x: Array, parameters: Array) -> Array:
         consts = list(program.consts)
         for place, part in zip(moving, jnp.split(parameters, ends[:-1]), strict=True):
             consts[place] = part.reshape(consts[place].shape).astype(consts[place].dtype)
@@ -130,7 +145,15 @@ def _solved_jvp(rule: Rule, primals: ArrayTree, tangents: ArrayTree) -> tuple[An
         return nan_unless(exists, jnp.sum(gradient * flatten(moving.values())))
 
     parameters = flatten(program.consts[place] for place in moving)
+    family = Family(function, not _has_loop(program.jaxpr))
     return (x, value), tuple(map(push, rule(family, x, parameters, error)))
+
+
+def _has_loop(jaxpr: Any) -> bool:
+    return any(
+        eqn.primitive.name == "while" or any(map(_has_loop, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
 
 class _Partials(NamedTuple):
@@ -142,7 +165,7 @@ class _Partials(NamedTuple):
 
 def _partials(family: Family, x: Array, parameters: Array, step: Array) -> _Partials:
     points = x + lax.stop_gradient(step) * jnp.asarray(_OFFSETS, x.dtype)
-    return _Partials(*jax.vmap(grad(family, (0, 1)), (0, None))(points, parameters))
+    return _Partials(*jax.vmap(family.grad((0, 1)), (0, None))(points, parameters))
 
 
 def _limits(rows: Array) -> tuple[Array, Array]:
@@ -183,7 +206,7 @@ def _root_rule(
     family: Family, x: Array, parameters: Array, noise: Array
 ) -> tuple[Sensitivity, Sensitivity]:
     """The derivatives of a root, and of the value there, which stays zero."""
-    value, slope = value_and_grad(family, 0)(x, parameters)
+    value, slope = family.function(x, parameters), family.grad(0)(x, parameters)
     error = (noise + jnp.abs(value)) / jnp.where(slope == 0, 1, jnp.abs(slope))
     step = _ROOT_CLEARANCE * (error + _resolution(x))
     point = _crossing(_partials(family, x, parameters, step))
@@ -197,7 +220,7 @@ def _extremum_rule(
     step = _EXTREMUM_CLEARANCE * (error + _resolution(x))
     partials = _partials(family, x, parameters, step)
     is_smooth = _is_continuous(partials.in_x)
-    stationary = _crossing(_partials(grad(family, 0), x, parameters, step))
+    stationary = _crossing(_partials(family._replace(function=family.grad(0)), x, parameters, step))
 
     # At a kink the pieces on either side stay equal.
     slope_left, slope_right = _limits(partials.in_x)

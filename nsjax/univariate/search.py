@@ -23,7 +23,7 @@ from nsjax.core.inputs import (
 from nsjax.core.solution import History, Solution, named
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import TreeLike, set_row, tree_where
-from nsjax.runtime.kernel import one_kernel
+from nsjax.runtime.kernel import one_search
 from nsjax.runtime.staging import staged
 from nsjax.univariate import implicit
 from nsjax.univariate.branch_and_bound import BranchAndBound, GlobalSearch
@@ -191,7 +191,7 @@ def _on_interval(
             return _global(method, frozen, a, b, tol, controls)
         return _local(method, frozen, (a, a / 2 + b / 2, b), tol, controls)
 
-    solution = implicit.minimum_on_interval(program, lower, upper, *one_kernel(search))
+    solution = implicit.minimum_on_interval(program, lower, upper, *one_search(search))
     return named(solution, type(method).__name__)
 
 
@@ -276,7 +276,7 @@ def search_ray(
         search = Steplength(method, task, eta, first)
         return run(search.step, search.init(), controls, _DEFAULT_STEPS)[0]
 
-    return one_kernel(solve)
+    return one_search(solve)
 
 
 def _along(t: Array, fun: Callable[..., Any], x: ArrayTree, direction: ArrayTree, args: Any) -> Any:

@@ -16,7 +16,7 @@ from nsjax.core.inputs import check_count, check_function
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import set_row, tree_where, when
-from nsjax.runtime.kernel import one_kernel
+from nsjax.runtime.kernel import one_search
 from nsjax.runtime.staging import staged
 from nsjax.univariate import implicit
 from nsjax.univariate.inputs import as_interval
@@ -124,7 +124,7 @@ def _all_roots(
         solution, state = driver.run(step, first, controls, default_steps)
         return solution, state.roots, state.num_roots
 
-    solution, roots, count = one_kernel(solve)
+    solution, roots, count = one_search(solve)
     is_root = jnp.arange(max_roots, dtype=count.dtype) < count
     x, value = jax.vmap(lambda *root: implicit.root(program, *root))(*roots, is_root)
     return dataclasses.replace(

@@ -19,7 +19,7 @@ from nsjax.core import driver
 from nsjax.core.inputs import as_scalar, check_choice, check_function
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status
-from nsjax.runtime.kernel import one_kernel
+from nsjax.runtime.kernel import one_search
 from nsjax.runtime.staging import staged
 from nsjax.univariate import implicit
 from nsjax.univariate.nearest.extremum import ExtremumSearch
@@ -215,7 +215,7 @@ def _nearest_root(
         solution, state = driver.run(search.step, search.init(skip_start), controls, _DEFAULT_STEPS)
         return solution, state.which, entry(state.entries.noise, state.which)
 
-    solution, index, noise = one_kernel(solve)
+    solution, index, noise = one_search(solve)
     function = _entry_of(program, x0, index)
     root = implicit.root(function, solution.x, solution.value, noise, solution.success)
     return _completed(solution, root, index)
@@ -268,7 +268,7 @@ def _extremum_of_scalar(
         solution, state = driver.run(search.step, search.init(skip_start), controls, _DEFAULT_STEPS)
         return solution, state.bracket
 
-    solution, bracket = one_kernel(solve)
+    solution, bracket = one_search(solve)
     if options.reads_program:
         solution = _refuse_pole(frozen, solution, bracket)
     return solution, bracket.hi - bracket.lo
