@@ -4,10 +4,10 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from nsjax.core.linear import wave
-from nsjax.core.precision import few_digits
+from nsjax.core.precision import few_digits, most_digits
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status
 from nsjax.core.trees import when
@@ -48,6 +48,27 @@ def is_feasible(problem: Proximal, y: Array) -> Array:
 
     is_shown = holds(1.0)
     return when(~is_shown, lambda _: holds(wave(len(y), y.dtype)), is_shown)
+
+
+def no_worse(problem: Proximal, solution: Solution) -> Solution:
+    """The solution, with the centre in its place if that is feasible and has a lower value.
+
+    It then keeps its success only if the two points agree to a few digits.
+    """
+    frozen, y = lax.stop_gradient((problem, solution.x))
+    x, eps = frozen.centre, jnp.finfo(y.dtype).eps
+    here, there = frozen.fun(x), frozen.objective(y)
+    is_inside = jnp.all(frozen.project(x) == x) & jnp.all(violations(frozen, x) <= 0)
+    is_worse = is_inside & (there - here > most_digits(eps) * jnp.abs(here))
+    is_far = jnp.max(jnp.abs(y - x)) > few_digits(eps) * jnp.max(jnp.abs(x), initial=1)
+    solution = dataclasses.replace(
+        solution,
+        x=jnp.where(is_worse, x + (solution.x - y), solution.x),
+        value=jnp.where(
+            is_worse, here + (solution.value - lax.stop_gradient(solution.value)), solution.value
+        ),
+    )
+    return doubted(solution, is_worse & is_far)
 
 
 def doubted(solution: Solution, is_doubtful: Array) -> Solution:

@@ -28,7 +28,7 @@ Route = Callable[[], Solution]
 
 
 def exact_route(problem: Proximal, options: Options, links: tuple[Term, ...] = ()) -> Route | None:
-    """The cheapest exact route, if there is one. `links` are constraints on differences."""
+    """The cheapest exact route, if there is one. `links` are constraints that have a prox."""
     if problem.stiffness.ndim == 2:
         return None
     terms = read_sum(problem.fun, problem.centre)
@@ -67,15 +67,20 @@ class _Finished(NamedTuple):
 
 def by_formula(y: Array, options: Options, *failures: tuple[Array, Status]) -> Solution:
     """The solution y, unless a failure holds or y is not finite. Nothing else is tested."""
-    frozen, zero = lax.stop_gradient(y), jnp.zeros((), y.dtype)
-    total = sum(map(jnp.sum, options.split(frozen)), zero)
+    total = sum(map(jnp.sum, options.split(lax.stop_gradient(y))), jnp.zeros((), y.dtype))
     status = first_status(
         *failures, (~jnp.isfinite(total), Status.NON_FINITE), (True, Status.SUCCESS)
     )
+    return finished(y, total, status, options)
+
+
+def finished(y: Array, value: Array, status: Array, options: Options) -> Solution:
+    """A solution that took no steps."""
+    zero = jnp.zeros((), y.dtype)
     if options.controls.watched:
-        state = _Finished(frozen, total, zero, jnp.int32(1), status)
+        state = _Finished(lax.stop_gradient(y), value, zero, jnp.int32(1), status)
         return dataclasses.replace(run(lambda s: s, state, options.controls, 0)[0], x=y)
-    return Solution(y, total, status == Status.SUCCESS, status, jnp.int32(0), jnp.int32(1), zero)
+    return Solution(y, value, status == Status.SUCCESS, status, jnp.int32(0), jnp.int32(1), zero)
 
 
 def _direct_route(
@@ -86,10 +91,11 @@ def _direct_route(
     squares = [term for term in objective.terms if direct.is_diagonal(term)]
     kinks = [*(term for term in objective.terms if not direct.is_diagonal(term)), *links]
     order = direct.layers(kinks) if objective.is_affine else None
-    is_plain = problem.stiffness.ndim == 0 and problem.bounds is None
-    if order is None or not (
-        direct.is_separable(kinks) or (is_plain and direct.is_isotropic(squares, len(x)))
-    ):
+    is_even = problem.stiffness.ndim == 0 and direct.is_isotropic(squares, len(x))
+    is_free = problem.bounds is None
+    if order is None or not (is_even or all(map(direct.takes_metric, kinks))):
+        return None
+    if not (is_free or all(direct.takes_bounds(term, options.has_cone) for term in kinks)):
         return None
 
     def solve() -> Solution:
@@ -101,11 +107,12 @@ def _direct_route(
         y = problem.project(
             jnp.concatenate(direct.prox(kinks, order, centres, steps, problem.bounds))
         )
+        is_exact = direct.is_exact(kinks, order, is_plain=is_even and is_free)
         return by_formula(
             y,
             options,
             (jnp.any(stiffness < 0) & (problem.bounds is None), Status.UNBOUNDED),
-            (~(direct.is_exact(kinks, order) & ~jnp.any(stiffness <= 0)), Status.ROUNDING),
+            (~is_exact | jnp.any(stiffness <= 0), Status.ROUNDING),
         )
 
     return solve
@@ -140,7 +147,7 @@ def _spectral_route(problem: Proximal, options: Options) -> Route | None:
     if (reading := of_singular_values(problem.fun, problem.centre)) is None:
         return None
     places, fun = reading
-    matrix, flat = places.matrix(problem.centre), options._replace(shapes=())
+    matrix, flat = places.matrix(problem.centre), options._replace(leaves=())
     spectrum = decompose(matrix, is_hermitian=False)
 
     def inner_route(values: Array, options: Options) -> Route | None:

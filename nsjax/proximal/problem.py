@@ -1,7 +1,7 @@
 """A proximal problem on a flat vector."""
 
+import enum
 import itertools
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -45,15 +45,36 @@ class Proximal(NamedTuple):
         return jnp.where(y < lower, lower, jnp.where(y > upper, upper, y))
 
 
+class Bounded(enum.Enum):
+    """What is known of some bounds before run time. Those of a cone are zero or infinite."""
+
+    NOT = enum.auto()
+    AS_A_CONE = enum.auto()
+    SOMEHOW = enum.auto()
+
+
+class Leaf(NamedTuple):
+    """One of the user's arrays: its size, its bounds, and whether its metric is one number."""
+
+    size: int
+    bounded: Bounded
+    is_even: bool
+
+
 class Options(NamedTuple):
-    """The user's tolerance and static keywords, and the shapes of the user's arrays."""
+    """The user's tolerance and static keywords, and what is known of the user's arrays."""
 
     tol: Array | None
     controls: Controls
-    shapes: tuple[tuple[int, ...], ...] = ()
+    leaves: tuple[Leaf, ...] = ()
     needs_value: bool = True
+
+    @property
+    def has_cone(self) -> bool:
+        """Whether all bounds are known to be zero or infinite."""
+        return bool(self.leaves) and all(x.bounded is not Bounded.SOMEHOW for x in self.leaves)
 
     def split(self, flat: Array) -> list[Array]:
         """A vector in segments, one for each of the user's arrays. A scalar is repeated."""
-        ends = list(itertools.accumulate(map(math.prod, self.shapes)))[:-1]
+        ends = list(itertools.accumulate(leaf.size for leaf in self.leaves))[:-1]
         return jnp.split(flat, ends) if flat.ndim else [flat] * (len(ends) + 1)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree, Numeric
-from jax import Array
+from jax import Array, lax
 
 from nsjax.core.bounds import as_bounds
 from nsjax.core.driver import Controls, map_points
@@ -18,7 +18,8 @@ from nsjax.core.solution import Solution
 from nsjax.core.status import Status
 from nsjax.core.trees import TreeLike, ravel
 from nsjax.core.variables import Embedding, as_variables
-from nsjax.proximal.problem import Options, Proximal
+from nsjax.proximal import checks
+from nsjax.proximal.problem import Bounded, Leaf, Options, Proximal
 from nsjax.proximal.routes import solve_exactly, solve_general, with_checks
 from nsjax.runtime.staging import staged
 from nsjax.structure.domain import with_domain
@@ -29,18 +30,33 @@ _ASYMMETRY = 1e-5
 
 
 class Request(NamedTuple):
-    """A proximal problem on a pytree of real arrays. `metric` is None for the identity."""
+    """A proximal problem on a pytree of float32 or float64 arrays.
+
+    Attributes:
+        model: The functions and the bounds.
+        x: The centre.
+        step: A positive number.
+        metric: None for the identity.
+        bounded: What is known of each leaf's bounds.
+        narrow: For each leaf, the name of its dtype if the user's had only 16 bits.
+    """
 
     model: Model
     x: ArrayTree
     step: Numeric
     metric: ArrayTree | None
+    bounded: tuple[Bounded, ...]
+    narrow: tuple[str | None, ...]
 
     def flat(self) -> Proximal:
         """The problem on one vector. This computes, so it belongs inside a staged function."""
         centre, metric = ravel(self.x)[0], self.metric
         if metric is not None and getattr(metric, "shape", None) != ():
-            metric = ravel(metric)[0] if _is_diagonal(metric, self.x) else (metric + metric.T) / 2
+            if _is_diagonal(metric, self.x):
+                spread = jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), metric, self.x)
+                metric = ravel(spread)[0]
+            else:
+                metric = (metric + metric.T) / 2
         metric, step = (
             jnp.asarray(a, centre.dtype) for a in (1 if metric is None else metric, self.step)
         )
@@ -50,9 +66,23 @@ class Request(NamedTuple):
     def options(self, tol: Numeric | None, controls: Controls, needs_value: bool = True) -> Options:
         if tol is not None:
             check_range("tol", tol)
-        return Options(
-            tol, controls, tuple(leaf.shape for leaf in jax.tree.leaves(self.x)), needs_value
-        )
+        sizes = [leaf.size for leaf in jax.tree.leaves(self.x)]
+        is_even = [False] * len(sizes)
+        if self.metric is not None and _is_diagonal(self.metric, self.x):
+            is_even = [leaf.size == 1 for leaf in jax.tree.leaves(self.metric)]
+        return Options(tol, controls, tuple(map(Leaf, sizes, self.bounded, is_even)), needs_value)
+
+    def restored(self, solution: Solution) -> Solution:
+        """A flat solution as a pytree with the user's dtypes. Rounding leaves it within bounds."""
+        unravel = ravel(self.x)[1]
+        solution = map_points(unravel, solution)
+        if not any(self.narrow):
+            return solution
+        structure: Any
+        leaves, structure = jax.tree.flatten(solution.x)
+        ends = [jax.tree.leaves(unravel(jnp.asarray(end))) for end in self.model.bounds or ()]
+        narrowed = structure.unflatten(map(_narrowed, leaves, self.narrow, *ends))
+        return dataclasses.replace(solution, x=narrowed)
 
 
 def make_request(
@@ -67,14 +97,71 @@ def make_request(
 ) -> tuple[Request, Embedding]:
     """Check the arguments and trace the functions."""
     check_function(fun, args)
+    x, narrow = _widened(x)
     x, embedding = as_variables(x, "x")
     check_range("step", step)
     if not isinstance(step, float) and jnp.ndim(step):
         raise ValueError("step must be a scalar. For a step for each variable, use metric.")
     limits = as_functions(constraints, "constraints"), as_functions(equalities, "equalities")
-    model = trace_model(fun, x, args, *limits, as_bounds(bounds, x), embedding)
-    metric = None if metric is None else _checked_metric(metric, x, embedding)
-    return Request(with_domain(model, layout_of(x).flat), x, step, metric), embedding
+    real = [[jax.tree_util.Partial(_as_floats, h) for h in kind] for kind in limits]
+    bounds, leaves = as_bounds(bounds, x), jax.tree.leaves(x)
+    model = with_domain(trace_model(fun, x, args, *real, bounds, embedding), layout_of(x).flat)
+    metric = None if metric is None else _checked_metric(_widened(metric)[0], x, embedding)
+    bounded = (
+        map(_bounded, *map(jax.tree.leaves, bounds)) if bounds else [Bounded.NOT] * len(leaves)
+    )
+    dtypes = tuple(narrow.get(id(leaf)) for leaf in leaves)
+    return Request(model, x, step, metric, tuple(bounded), dtypes), embedding
+
+
+def _widened(tree: Any) -> tuple[Any, dict[int, str]]:
+    """The tree with float32 for its narrower arrays, and their dtypes by the new arrays' ids."""
+    narrow: dict[int, str] = {}
+
+    def is_narrow(leaf: Any) -> bool:
+        dtype = getattr(leaf, "dtype", None)
+        return dtype is not None and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+
+    def widen(leaf: Any) -> Any:
+        if not is_narrow(leaf):
+            return leaf
+        wide = (leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)).astype(np.float32)
+        narrow[id(wide)] = leaf.dtype.name
+        return wide
+
+    return jax.tree.map(widen, tree) if any(map(is_narrow, jax.tree.leaves(tree))) else tree, narrow
+
+
+def _narrowed(y: Array, dtype: str | None, *ends: Array) -> Array:
+    if dtype is None:
+        return y
+    rounded = y.astype(dtype)
+    if not ends:
+        return rounded
+    frozen = lax.stop_gradient(rounded)
+    inward = jnp.where(frozen < ends[0], np.inf, jnp.where(frozen > ends[1], -np.inf, frozen))
+    return rounded + (jnp.nextafter(frozen, inward) - frozen)
+
+
+def _as_floats(function: Callable[..., Any], *args: Any) -> Any:
+    """A constraint whose counts are cast, where any other integer would be refused."""
+
+    def cast(value: Any) -> Any:
+        is_count = jnp.issubdtype(jnp.result_type(value), jnp.signedinteger)
+        return jnp.asarray(value, float) if is_count else value
+
+    return jax.tree.map(cast, function(*args))
+
+
+def _bounded(lower: Any, upper: Any) -> Bounded:
+    if is_traced((lower, upper)):
+        return Bounded.SOMEHOW
+    lower, upper = np.asarray(lower), np.asarray(upper)
+    is_open, is_zero = (lower == -np.inf, upper == np.inf), (lower == 0, upper == 0)
+    if all(map(np.all, is_open)):
+        return Bounded.NOT
+    is_cone = all(np.all(a | b) for a, b in zip(is_open, is_zero, strict=True))
+    return Bounded.AS_A_CONE if is_cone else Bounded.SOMEHOW
 
 
 def solve_request(request: Request, embedding: Embedding, options: Options) -> Solution:
@@ -98,7 +185,7 @@ def _solve(request: Request, options: Options) -> Solution:
 def exact_solution(request: Request, options: Options) -> Solution | None:
     """The solution by an exact route, if there is one."""
     found = solve_exactly(request.flat(), options)
-    return found and map_points(ravel(request.x)[1], found)
+    return found and request.restored(found)
 
 
 @staged
@@ -109,8 +196,8 @@ def _centre_and_stiffness(request: Request) -> tuple[Array, Array]:
 
 @staged
 def _shaped(request: Request, solution: Solution) -> Solution:
-    unravel = ravel(request.x)[1]
-    solution = map_points(unravel, with_checks(request.flat(), solution))
+    problem = request.flat()
+    solution = request.restored(with_checks(problem, checks.no_worse(problem, solution)))
     info = {key: value for key, value in solution.info.items() if key in ("tol", "violation")}
     return dataclasses.replace(solution, info=info)
 
@@ -140,4 +227,7 @@ def _for_both_parts(weights: Any, leaf: Any) -> Any:
 
 
 def _is_diagonal(metric: ArrayTree | None, x: ArrayTree) -> bool:
-    return bool(jax.tree.map(jnp.shape, metric) == jax.tree.map(jnp.shape, x))
+    """Whether the metric is a pytree like x, with an array or one number for each leaf."""
+    structure: Any = jax.tree.structure(metric)
+    pairs = zip(jax.tree.leaves(metric), jax.tree.leaves(x), strict=False)
+    return structure == jax.tree.structure(x) and all(a.shape in ((), b.shape) for a, b in pairs)

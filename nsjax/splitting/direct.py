@@ -1,20 +1,25 @@
 """The prox of a sum whose terms act on separate variables, in closed form or by sorting."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from nsjax.core.chain import fuse
-from nsjax.structure.atoms.lengths import Ball, Norm, Square
+from nsjax.core.precision import most_digits
+from nsjax.structure.atoms.lengths import Ball, Norm, Square, lengths_of
 from nsjax.structure.atoms.maxima import Hinge
+from nsjax.structure.atoms.sets import RankedSpectrum, Set, Shell, Sparse
 from nsjax.structure.atoms.sorts import Sorted
 from nsjax.structure.atoms.spectra import Spectral
 from nsjax.structure.picks import Chain, are_distinct
 from nsjax.structure.sums import Term
+
+# Newton's method for a length in a diagonal metric rises to the root, and seldom takes ten steps.
+_MOST_STEPS = 100
 
 
 class Quadratic(NamedTuple):
@@ -57,11 +62,29 @@ def is_separable(terms: Sequence[Term]) -> bool:
     return all(isinstance(term.form, Hinge) and _is_selection(term) for term in terms)
 
 
+def takes_metric(term: Term) -> bool:
+    """Whether `prox` allows the term a diagonal metric."""
+    return is_separable([term]) or isinstance(term.form, Norm) or _is_cut_by_entry(term)
+
+
+def takes_bounds(term: Term, are_cone: bool) -> bool:
+    """Whether `prox` allows the term bounds. Those of a cone are all zero or infinite."""
+    assert term.picks is not None
+    keeps_cone = isinstance(term.form, (Norm, Shell)) and not term.picks.is_shifted
+    return is_separable([term]) or _is_cut_by_entry(term) or (are_cone and keeps_cone)
+
+
+def _is_cut_by_entry(term: Term) -> bool:
+    if not (isinstance(term.form, Sparse) and term.picks):
+        return False
+    return term.form.cutoff is None or term.picks.first.shape[-1] == 1
+
+
 def layers(terms: Sequence[Term]) -> list[list[int]] | None:
     """The terms in an order in which their operators compose to that of the sum, if there is one.
 
-    The terms of a layer share no variable. Two layers arise for the sparse group lasso, where the
-    absolute values go first, and for the fused lasso, where they go last.
+    The terms of a layer share no variable. Two layers arise where absolute values go before lengths
+    or counts, as in the sparse group lasso, and for the fused lasso, where they go last.
     """
     if not all(_is_selection(t) or _is_symmetric(t) or _chain(t) for t in terms):
         return None
@@ -74,7 +97,7 @@ def layers(terms: Sequence[Term]) -> list[list[int]] | None:
             return None
     if any(term.picks and term.picks.is_shifted for term in terms):
         return None
-    if all(isinstance(terms[i].form, Norm) for i in others):
+    if all(_only_shrinks(terms[i].form) for i in others):
         return [hinges, others]
     lasso = terms[hinges[0]]
     covers = all(np.isin(_variables(terms[i]), _variables(lasso)).all() for i in others)
@@ -82,9 +105,22 @@ def layers(terms: Sequence[Term]) -> list[list[int]] | None:
     return [others, hinges] if is_fused and covers else None
 
 
-def is_exact(terms: Sequence[Term], order: list[list[int]]) -> Array:
-    """Whether `prox` is right. A chain, and a composition of layers, must be convex."""
-    convex = [term.form.is_convex for term in terms if len(order) > 1 or _chain(term)]
+def _only_shrinks(form: Any) -> bool:
+    return isinstance(form, (Norm, Sparse)) or (isinstance(form, Shell) and not form.is_hollow)
+
+
+def is_exact(terms: Sequence[Term], order: list[list[int]], is_plain: bool = True) -> Array:
+    """Whether `prox` is right.
+
+    A chain, and a composition of layers, must be convex. So must a norm, unless the problem is
+    plain: it has neither bounds nor a diagonal metric.
+    """
+    convex = [
+        term.form.is_convex
+        for term in terms
+        if not isinstance(term.form, Set)
+        and (len(order) > 1 or _chain(term) or (isinstance(term.form, Norm) and not is_plain))
+    ]
     return jnp.all(jnp.array(convex, bool))
 
 
@@ -98,8 +134,8 @@ def prox(
     """The proximal point of the vector that the segments make up, in the same segments.
 
     With a segment for each of the user's arrays, XLA never has to join them. Each has a step: the
-    same scalar, or a diagonal if the terms are separable. Such terms may also have bounds, to which
-    the result is still to be clipped.
+    same scalar, or a diagonal if the terms take one. If they take bounds, the result is still to be
+    clipped to those.
     """
     for term in (terms[i] for layer in order for i in layer):
         if chain := _chain(term):
@@ -155,11 +191,11 @@ def _count(term: Term) -> int:
 
 
 def _is_of_eigenvalues(term: Term) -> bool:
-    return isinstance(term.form, Spectral) and term.form.is_hermitian
+    return isinstance(term.form, (RankedSpectrum, Spectral)) and term.form.is_hermitian
 
 
 def _is_selection(term: Term) -> bool:
-    has_prox = isinstance(term.form, (Hinge, Norm, Sorted, Spectral))
+    has_prox = isinstance(term.form, Hinge | Norm | Sorted | Spectral | Set)
     return (
         has_prox and not _is_of_eigenvalues(term) and bool(term.picks and term.picks.is_selection)
     )
@@ -206,13 +242,17 @@ def _prox_of_selection(
         return term.operand(jnp.concatenate(segments))
 
     shift, pull_back = jax.vjp(operand, list(map(jnp.zeros_like, segments)))
+    if isinstance(term.form, Norm) and bounds is not None:  # a norm keeps the faces of a cone
+        segments = list(map(jnp.clip, segments, *(jnp.split(end, ends[:-1]) for end in bounds)))
     u, step = operand(segments), steps[0] * gain**2
     if steps[0].ndim:
         step = jax.jvp(operand, (segments,), (steps,))[1] * gain
     if _is_symmetric(term):  # the skew part of X stays
         (moves,) = pull_back((term.form.prox(u, step) - u) / safe**2)
         return list(map(jnp.add, segments, moves))
-    if isinstance(term.form, Norm) and is_plain and not term.picks.is_shifted:
+    if isinstance(term.form, Norm) and step.ndim:
+        moved = pull_back((_shrunk(u, step * term.form.weights[..., None]) - shift) / safe**2)[0]
+    elif isinstance(term.form, Norm) and is_plain and not term.picks.is_shifted:
         # So written, the variables are not rearranged: only their squares and factors are.
         squares = gain * jnp.sum(operand([segment**2 for segment in segments]), -1)
         factors = gain * term.form.shrinkage(squares, step)
@@ -220,7 +260,11 @@ def _prox_of_selection(
             jnp.multiply, segments, pull_back(jnp.broadcast_to(factors[..., None], u.shape))[0]
         )
     else:
-        ends_of_u = () if bounds is None else (tuple(map(term.operand, bounds)),)
+        ends_of_u = (
+            ()
+            if bounds is None or isinstance(term.form, Norm)
+            else (tuple(map(term.operand, bounds)),)
+        )
         moved = pull_back((term.form.prox(u, step, *ends_of_u) - shift) / safe**2)[0]
 
     def merge(mask: np.ndarray, new: Array, old: Array) -> Array:
@@ -230,6 +274,36 @@ def _prox_of_selection(
         return new if mask.all() else jnp.where(mask, new, old)
 
     return list(map(merge, masks, moved, segments))
+
+
+def _shrunk(u: Array, pulls: Array) -> Array:
+    """The prox of lengths in a diagonal metric. `pulls` are the steps times the weights.
+
+    It is `u * r / (r + pulls)`, for the length r at which `u / (r + pulls)` is a unit vector. As
+    for a trust region (Moré and Sorensen, 1983), the reciprocal of that length is concave in r.
+    """
+    is_free = jnp.all(pulls == 0, -1, keepdims=True)
+    pulls = jnp.where(is_free, 1, pulls)
+    is_zero = lengths_of(u / pulls)[..., None] <= 1
+    live = jnp.where(is_zero, 2 * pulls, u)
+
+    def newton(u: Array, pulls: Array, radius: Array) -> Array:
+        squares = (u / (radius + pulls)) ** 2
+        total = jnp.sum(squares, -1, keepdims=True)
+        slope = jnp.sum(squares / (radius + pulls), -1, keepdims=True)
+        return radius + (jnp.sqrt(total) - 1) * total / slope
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        radius = jnp.maximum(newton(*frozen, state[0]), state[0])
+        has_risen = radius > state[0] * (1 + most_digits(jnp.finfo(u.dtype).eps))
+        return radius, jnp.any(has_risen), state[2] + 1
+
+    frozen = lax.stop_gradient((live, pulls))
+    start = jnp.max(jnp.abs(frozen[0]) - frozen[1], -1, keepdims=True, initial=0)
+    state = start, jnp.bool_(True), jnp.int32(0)
+    radius = lax.while_loop(lambda state: state[1] & (state[2] < _MOST_STEPS), step, state)[0]
+    radius = newton(live, pulls, radius)  # a step from the root has the root's derivative
+    return jnp.where(is_free, u, jnp.where(is_zero, 0, u * radius / (radius + pulls)))
 
 
 def _prox_of_chain(term: Term, chain: Chain, x: Array, step: Array) -> Array:

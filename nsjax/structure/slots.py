@@ -85,11 +85,11 @@ def _against_zero(node: Node) -> Atom | None:
     return Atom("hinge", (operand,), lambda slot, u: sign * slot.hinge(u if sign > 0 else -u))
 
 
-def _vectors(node: Node) -> lengths.Squares | None:
+def vectors_of(node: Node) -> lengths.Squares | None:
     """The vectors whose lengths the node holds."""
     if node.name == "abs" and node.inputs[0].is_real:
         return lengths.Squares(node.inputs, lambda values: values[node.inputs[0]][..., None])
-    if node.name in _REARRANGEMENTS and (inner := _vectors(node.inputs[0])):
+    if node.name in _REARRANGEMENTS and (inner := vectors_of(node.inputs[0])):
         return inner._replace(
             roots=lambda values: jax.vmap(node.apply, -1, -1)(inner.roots(values))
         )
@@ -119,7 +119,7 @@ def in_order(node: Node) -> Atom | None:
     if node.name == "max" and any(x.number == 0 for x in node.inputs):
         (peak,) = node.moving  # `jnp.linalg.norm` starts its maximum at zero
         below = peak.inputs[0] if peak.name == "reduce_max" and peak.shape == node.shape else None
-        return in_order(peak) if below and (below.name == "svd" or _vectors(below)) else None
+        return in_order(peak) if below and (below.name == "svd" or vectors_of(below)) else None
     found, reduces = ranked(node), node.name in ("reduce_max", "reduce_min")
     if reduces:
         source, axes, sign = node.inputs[0], tuple(node.params["axes"]), 1
@@ -154,7 +154,7 @@ def _take(values: Array, places: np.ndarray) -> Array:
 
 def _sorted(source: Node, axes: tuple[int, ...]) -> Atom:
     """The entries along some axes, in descending order along a last one."""
-    vectors = _vectors(source) if source.varies else None
+    vectors = vectors_of(source) if source.varies else None
     operands, roots = vectors or ((source,), lambda values: values[source])
     kept = [axis for axis in range(len(source.shape)) if axis not in axes]
     shape = (*(source.shape[a] for a in kept), math.prod(source.shape[a] for a in axes))
@@ -190,3 +190,9 @@ def _is_symmetrised(node: Node) -> bool:
     if not node.is_real or mirrored.name != "transpose" or mirrored.inputs[0] is not matrices:
         return False
     return tuple(mirrored.params["permutation"]) == (*range(rank - 2), rank - 1, rank - 2)
+
+
+def unsymmetrised(node: Node) -> Node:
+    """M, if the node is the mean of M and its transpose, and otherwise the node."""
+    is_mean = _is_symmetrised(node) and node.inputs[1].number == 2
+    return node.inputs[0].inputs[0] if is_mean else node

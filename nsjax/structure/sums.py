@@ -153,7 +153,7 @@ def _parts_agree(parts: list[Part], program: Program, trial: Trial) -> bool:
 @audited(_parts_agree)
 def _read_parts(program: Program, like: Shaped, are_equalities: bool) -> list[Part]:
     graph, parts = _Graph(program, like), []
-    for node in _pieces(graph.output):
+    for node in pieces_of(graph.output):
         values, term = graph.program(node), None
         if node in graph.affine:
             high = jnp.full(node.shape, jnp.inf, like.dtype)
@@ -193,11 +193,12 @@ def _keeps_order(node: Node) -> bool:
     return is_same and not node.params.get("dimensions" if node.name == "reshape" else "")
 
 
-def _pieces(node: Node) -> list[Node]:
+def pieces_of(node: Node) -> list[Node]:
+    """The arrays of which a vector is put together."""
     if node.name == "concatenate" and len(node.shape) == 1:
-        return [piece for operand in node.inputs for piece in _pieces(operand)]
+        return [piece for operand in node.inputs for piece in pieces_of(operand)]
     if _keeps_order(node) and node.inputs[0].aval.dtype == node.aval.dtype:
-        return _pieces(node.inputs[0])
+        return pieces_of(node.inputs[0])
     return [node] if node.aval.size else []
 
 
