@@ -13,7 +13,7 @@ import numpy as np
 
 import nsjax
 from benchmarks.timing import in_turn, timed
-from nsjax.interior import verdict
+from nsjax.judge import verdict
 from nsjax.proximal import checks
 from nsjax.splitting import methods
 from nsjax.structure import audit, check
@@ -42,12 +42,18 @@ PROXES: dict[str, Callable[[Any], Any]] = {
 }
 
 
+def _unjudged(model: Any, candidate: Any, start: Any, eps: float) -> verdict.Verdict:
+    solution = candidate.solution
+    merit = verdict.Merit(solution.value, 0 * solution.value, 0 * solution.value)
+    return verdict.Verdict(solution, merit, jnp.bool_(False), jnp.ones_like(start))
+
+
 # Each check, and what stands in for it when it is switched off.
 CHECKS: list[tuple[Any, str, Callable[..., Any]]] = [
     (audit, "_is_refuted", lambda *_: False),
     (checks, "is_feasible", lambda *_: jnp.bool_(True)),
     (check._Trial, "run", lambda *_: (True, None)),
-    (verdict, "_is_stationary", lambda *_: jnp.bool_(True)),
+    (verdict, "_judge", _unjudged),
     (methods, "_is_confirmed", lambda *_: jnp.bool_(True)),
 ]
 

@@ -29,7 +29,8 @@ from nsjax.calculus.program import Program
 from nsjax.core.driver import Controls
 from nsjax.proximal.request import exact_solution, make_request
 from nsjax.runtime.interpreter.evaluator import Evaluator, evaluate
-from nsjax.runtime.staging import Policy, compiling, staged
+from nsjax.runtime.staging import Policy, compiling
+from nsjax.solve.pipeline import solve_model
 from nsjax.splitting import methods
 from nsjax.structure import check
 from nsjax.structure.audit import MisreadWarning
@@ -43,7 +44,6 @@ LEVELS = {"float64": 1e-6, "float32": 2e-3}
 ROUNDED = 5e-2
 # A neighbour is this far away. At a stationary point it is lower by the square of that at most.
 NEAR = 1e-5
-_split = staged(methods.solve)
 
 
 class Outcome(NamedTuple):
@@ -179,7 +179,7 @@ def _comparisons(case: Case, is_first: bool, in_full: bool) -> Iterator[tuple[st
     yield f"solves that {'claim' if found.success else 'do not claim'} success", judge.error(found)
     model = read_problem(objective, x, (), **limits)[0]
     if method := methods.splitting_method(model, like):
-        found = _split(method, model, x, None, Controls(200))
+        found = solve_model(model, x, method, None, Controls(200), None)
         yield "splitting solves", judge.error(found, float(found.info["tol"]))
 
 

@@ -14,7 +14,7 @@ from benchmarks.random_programs import VARIANTS, draw
 from nsjax.calculus.capture import capture_objective
 from nsjax.core.driver import Controls
 from nsjax.runtime.caching import Cache
-from nsjax.runtime.staging import staged
+from nsjax.solve.pipeline import solve_model
 from nsjax.splitting import methods
 from nsjax.structure import audit, dependence, graph, picks, reading, slots
 from nsjax.structure.atoms import spectra, table
@@ -132,5 +132,5 @@ def test_a_splitting_method_on_misread_terms_makes_no_claim(put_back):
     put_back(slots, "_take", lambda values, places: values)
     x = np.zeros(4)
     model = read_problem(slope, x, (), (), (), None)[0]
-    found = staged(methods.solve)(methods.splitting_method(model, x), model, x, None, Controls())
+    found = solve_model(model, x, methods.splitting_method(model, x), None, Controls(), None)
     assert found.status == nsjax.Status.ROUNDING

@@ -1,9 +1,14 @@
 """Thresholds that follow the precision, each a function of the machine epsilon."""
 
+from typing import Any
+
 from chex import Numeric
 
 # This lies between the epsilons of double and single precision.
 _SINGLE_FROM = 1e-12
+# Each operation adds half a unit, and errors of mixed sign grow as the root of their number. So
+# this covers a sum of about a thousand terms, or a difference of two shorter ones.
+_ROUNDING_UNITS = 16
 
 
 def is_double(eps: float) -> bool:
@@ -24,3 +29,8 @@ def few_digits(eps: Numeric) -> Numeric:
 def most_digits(eps: Numeric) -> Numeric:
     """Three quarters of the digits: what a long but well conditioned computation keeps."""
     return eps**0.75
+
+
+def rounding(eps: float, magnitude: Any = 1.0) -> Any:
+    """The error that rounding may leave in a result whose terms have this magnitude."""
+    return _ROUNDING_UNITS * eps * magnitude

@@ -93,6 +93,28 @@ _MESSAGES = {
 }
 
 
+class Cause(enum.IntEnum):
+    """What tells apart the endings of `minimize` that share a status, as `info["reason"]`."""
+
+    NONE = 0
+    JUMP = 1
+    CONCAVE_WEIGHT = 2
+    DESCENDING_KNOTS = 3
+    PLATEAU = 4
+    FAILED_CHECK = 5
+    LOWER_NEARBY = 6
+    PARALLEL_COLUMNS = 7
+    MINUS_INFINITY = 8
+
+
+def first_cause(*cases: tuple[ArrayLike, Cause | Array]) -> Array:
+    """The cause of the first case whose condition holds."""
+    cause = jnp.int32(Cause.NONE)
+    for condition, found in reversed(cases):
+        cause = jnp.where(condition, jnp.int32(found), cause)
+    return cause
+
+
 def first_status(*cases: tuple[ArrayLike, Status | Array]) -> Array:
     """The status of the first case whose condition holds, and RUNNING if none does."""
     status = jnp.int32(Status.RUNNING)

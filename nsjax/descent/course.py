@@ -48,9 +48,10 @@ class Course(NamedTuple):
         columns: The typical slope of the penalty in each variable.
         origin: The size of the user's start.
         best: The result unless a later round improves on it.
-        has_feasible: Whether that is feasible.
+        last: Where the latest round ended, which may be far along a ray.
+        has_feasible: Whether the best result is feasible.
         infeasible: Whether the violation has been certified to be at a positive minimum.
-        rounds: Rounds judged.
+        rounds: Rounds ended.
         rescalings: Changes of units.
         num_evals: Evaluations outside this round.
         status: RUNNING, or why the solve ended.
@@ -67,6 +68,7 @@ class Course(NamedTuple):
     columns: Array
     origin: Array
     best: Result
+    last: Array
     has_feasible: Array
     infeasible: Array
     rounds: Array
@@ -75,23 +77,24 @@ class Course(NamedTuple):
     status: Array
 
 
-def first_course(penalty: Penalty, x: Array, blank: MethodState) -> Course:
+def first_course(penalty: Penalty, x: Array, units: Array, blank: MethodState) -> Course:
     """The course before anything is evaluated. `blank` has the shape of the method's state."""
     x, ones, zeros = penalty.model.project(x), jnp.ones_like(x), jnp.zeros_like(x)
     weights, keeping = jnp.ones(len(penalty.is_equality), x.dtype), jnp.bool_(penalty.can_keep)
-    setup, no = Setup(ones, weights, ones, jnp.bool_(True), keeping), jnp.bool_(False)
+    setup, no = Setup(units, weights, ones, jnp.bool_(True), keeping), jnp.bool_(False)
     return Course(
         stage=jnp.int32(OPTIMISE if penalty.is_plain else BEGIN),
         setup=setup,
         start=x,
         steps=jnp.int32(-1),
-        units=ones,
+        units=units,
         weights=weights,
         keeping=keeping,
         slopes=zeros,
         columns=zeros,
-        origin=jnp.max(stopping.lengths(x)),
+        origin=jnp.max(stopping.lengths(x / units)),
         best=result_of(penalty, setup, blank),
+        last=x,
         has_feasible=no,
         infeasible=no,
         rounds=jnp.int32(0),

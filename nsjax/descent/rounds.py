@@ -32,13 +32,14 @@ _NUDGE = 1e-3  # of the last round's move
 _LEAST_STRETCH = 4  # of a ray
 
 
-def judge(penalty: Penalty, course: Course, state: MethodState) -> Course:
+def after_round(penalty: Penalty, course: Course, state: MethodState) -> Course:
     """The course after a round that has ended in this state."""
     found, stage = examine(penalty, course, state), course.stage
     following = course._replace(
         units=found.units,
         slopes=found.slopes,
         best=_best(course, found),
+        last=found.result.x,
         has_feasible=course.has_feasible | (found.feasible & (stage != FOLLOW_RAY)),
         infeasible=course.infeasible | found.infeasible,
         rounds=course.rounds + 1,

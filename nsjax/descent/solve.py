@@ -1,4 +1,4 @@
-"""Run a descent method on a model: step, judge a round that has ended, and try the finish."""
+"""Run a descent method on a model: step, examine a round that has ended, and try the finish."""
 
 import dataclasses
 import functools
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from nsjax.core.driver import Controls, run
 from nsjax.core.solution import Solution
@@ -25,7 +25,9 @@ from nsjax.descent.course import (
 from nsjax.descent.finish.polish import Attempts, make_polisher
 from nsjax.descent.penalty import Penalty
 from nsjax.descent.problem import Method, Point, Problem
-from nsjax.descent.rounds import judge
+from nsjax.descent.rounds import after_round
+from nsjax.descent.scaling import power_of_two
+from nsjax.judge.candidate import Candidate
 from nsjax.runtime.kernel import one_kernel
 from nsjax.structure.model import Model
 
@@ -49,25 +51,36 @@ class _State(NamedTuple):
         return self.course.num_evals + jnp.where(self.course.steps < 0, 0, self.method.num_evals)
 
 
-def solve(
-    model: Model, method: Method, problem: Problem, x: Array, controls: Controls, polish: bool
-) -> tuple[Solution, Array]:
-    """Minimise from the flat start x, and return also the variation that the method has seen.
+def propose(
+    model: Model,
+    method: Method,
+    problem: Problem,
+    x: Array,
+    controls: Controls,
+    polish: bool,
+    units: Array | None = None,
+) -> Candidate:
+    """Minimise a frozen model from the flat start x. The site is the variation that was seen.
 
-    `problem` is `make_problem` of the model's objective. Nothing here can be differentiated. With
-    the finish and any constraints, `info["multipliers"]` is a dict of flat arrays.
+    `problem` holds the model's objective. `units` are those of the first round, by default 1.
     """
-    return one_kernel(lambda: _solve(Penalty(model, method, problem, x), x, controls, polish))
+    penalty = Penalty(model, method, problem, x)
+    units = jnp.ones_like(x) if units is None else power_of_two(units)
+    solution, variation, far = one_kernel(lambda: _solve(penalty, x, units, controls, polish))
+    tol = jnp.asarray(problem.tol, x.dtype)
+    return Candidate(solution, tol, far=far, stays_inside=penalty.can_keep, site=variation)
 
 
-def _solve(penalty: Penalty, x: Array, controls: Controls, polish: bool) -> tuple[Solution, Array]:
+def _solve(
+    penalty: Penalty, x: Array, units: Array, controls: Controls, polish: bool
+) -> tuple[Solution, Array, Array]:
     method, base = penalty.method, penalty.base
     polisher = make_polisher(penalty) if polish else None
 
     def step(state: _State) -> _State:
         own, course = _advance(penalty, state.method, state.course)
         over = is_over(penalty, course, own)
-        course = when(over, lambda course: judge(penalty, course, own), course)
+        course = when(over, lambda course: after_round(penalty, course, own), course)
         result, attempts = _result(penalty, course, own), state.attempts
         if polisher:
             result, attempts, num_evals = polisher.step(attempts, course, own, result)
@@ -80,7 +93,7 @@ def _solve(penalty: Penalty, x: Array, controls: Controls, polish: bool) -> tupl
 
     shapes = jax.eval_shape(lambda: method.start(base, Point(x, x[0], x, jnp.bool_(True))))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    course = first_course(penalty, x, blank)
+    course = first_course(penalty, x, units, blank)
     state = _State(blank, course, polisher.init() if polisher else None, *course.best[:3])
     limit = method.default_steps(len(x))
     solution, state = run(step, state, controls, limit, lambda state: state.course.steps < 0)
@@ -89,8 +102,7 @@ def _solve(penalty: Penalty, x: Array, controls: Controls, polish: bool) -> tupl
     info = result.info | {"polished": jnp.bool_(False)}
     if state.attempts is not None:
         info = info | state.attempts.info()
-    solution = dataclasses.replace(solution, info=info)
-    return solution if penalty.is_plain else _without_penalty(penalty, solution), result.variation
+    return dataclasses.replace(solution, info=info), result.variation, state.course.last
 
 
 def _advance(penalty: Penalty, state: Any, course: Course) -> tuple[Any, Course]:
@@ -118,16 +130,3 @@ def _result(penalty: Penalty, course: Course, state: Any) -> Result:
     own = result_of(penalty, course.setup, state)
     result = jax.tree.map(functools.partial(jnp.where, live), own, course.best)
     return result._replace(status=course.status)
-
-
-def _without_penalty(penalty: Penalty, solution: Solution) -> Solution:
-    """Report the objective alone, and the violation."""
-    x, info = solution.x, solution.info
-    if penalty.has_rows:
-        info = info | {"violation": jnp.max(penalty.model.violations(x))}
-    forbidden = jnp.isnan(solution.value) & penalty.can_keep
-    value = lax.cond(forbidden, lambda _: solution.value, penalty.model.objective, x)
-    spoilt = solution.success & ~jnp.isfinite(value)
-    status = jnp.where(spoilt, jnp.int32(Status.NON_FINITE), solution.status)
-    success = solution.success & ~spoilt
-    return dataclasses.replace(solution, value=value, status=status, success=success, info=info)

@@ -1,4 +1,4 @@
-"""The interior-point method: lift the problem, scale it, iterate, finish, and check the result."""
+"""The interior-point method: lift the problem, scale it, iterate, and finish."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -19,11 +19,11 @@ from nsjax.interior import barrier, conic, warm
 from nsjax.interior.certificate import conflict_of
 from nsjax.interior.derivative import Data, Verdict, differentiable
 from nsjax.interior.finish import finish
-from nsjax.interior.iterate import Iterate
-from nsjax.interior.parallel import with_doubts
+from nsjax.interior.iterate import Iterate, Tested
 from nsjax.interior.plan import Plan
+from nsjax.interior.proposal import Outcome, candidate_of
 from nsjax.interior.scaled import Scaled, scale
-from nsjax.interior.verdict import Outcome, judge
+from nsjax.judge.candidate import Candidate
 from nsjax.runtime.kernel import one_kernel
 from nsjax.structure.lifted import Lifted
 from nsjax.structure.model import Model
@@ -97,29 +97,37 @@ class Options(NamedTuple):
     may_settle: bool = False
 
 
-def solve(
+def propose(
     model: Model, plan: Plan, x: Array, tol: Array, eps: float, options: Options
-) -> tuple[Solution, Array]:
-    """The differentiable flat solution from the start x, and whether its columns are distinct."""
-    x = lax.stop_gradient(model.project(x))
+) -> Candidate:
+    """Solve a frozen model from the flat start x."""
+    x = model.project(x)
     lifted = plan.lift(model, x)
-    frozen_model, frozen, mu = lax.stop_gradient((model, lifted, options.smoothing))
-    solution, problem, result = one_kernel(
-        lambda: _solve(frozen_model, frozen, plan, x, tol, eps, options._replace(smoothing=mu))
-    )
-    solution, is_misleading = with_doubts(problem, solution)
+    problem, tol, outcome = one_kernel(lambda: _solve(model, lifted, plan, x, tol, eps, options))
+    found = candidate_of(problem, tol, outcome)
+    return found._replace(site=(problem, found.site))
+
+
+def attach(
+    model: Model, solution: Solution, site: tuple[Scaled, Tested], options: Options
+) -> Solution:
+    """Complete a judged solution: its conflict, the end of its history, and its derivatives."""
+    problem, found = site
+    solution = _with_last_row(solution)
     if "multipliers" in solution.info:
         info = solution.info | {"conflict": conflict_of(problem, solution)}
         solution = dataclasses.replace(solution, info=info)
-    x, value = differentiable(options.polish, Data(lifted, options.smoothing), problem, result)
-    if mu is not None:  # x does not minimise the objective, so its motion counts
+    data = Data(problem.plan.lift(model, solution.x), options.smoothing)
+    result = Verdict(solution.x, solution.value, solution.success, found, solution.info["tol"])
+    x, value = differentiable(options.polish, data, problem, result)
+    if options.smoothing is not None:  # x does not minimise the objective, so its motion counts
         value = clarke(lambda objective, x: objective(x))(model.objective, x)
-    return dataclasses.replace(solution, x=x, value=value), problem.is_resolved & ~is_misleading
+    return dataclasses.replace(solution, x=x, value=value)
 
 
 def _solve(
     model: Model, lifted: Lifted, plan: Plan, x: Array, tol: Array, eps: float, options: Options
-) -> tuple[Solution, Scaled, Verdict]:
+) -> tuple[Scaled, Array, Outcome]:
     iteration: Any = conic if plan.is_conic else barrier
     controls, given = options.controls, lifted.extend(x)
     z = given if plan.is_conic else barrier.inside(given, len(x), lifted.bounds)
@@ -170,8 +178,7 @@ def _solve(
         tol = jnp.where(
             is_stuck & (outcome.best.error < most), jnp.maximum(outcome.best.error, tol), tol
         )
-    solution, result = judge(model, problem, tol, outcome)
-    return _with_last_row(solution), problem, result
+    return problem, tol, outcome
 
 
 def _with_last_row(solution: Solution) -> Solution:

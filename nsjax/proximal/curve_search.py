@@ -22,7 +22,7 @@ from nsjax.descent.finish.implicit import response
 from nsjax.descent.finish.landing import try_to_trace
 from nsjax.descent.finish.system import is_cheap
 from nsjax.descent.problem import Method, Point, Problem
-from nsjax.descent.solve import solve
+from nsjax.descent.solve import propose
 from nsjax.structure.model import Model
 
 _MAX_TRIALS = 12  # each is a proximal solve; the last takes the proximal point itself
@@ -316,7 +316,8 @@ def _envelope(problem: Problem, step: Array, x: Array, start: Array) -> tuple[En
         problem.tol / _INNER_ACCURACY, min(_INNER_ROUNDING * problem.eps, _COARSEST_INNER)
     )
     task = Problem(model.objective, problem.eps, tol, fixed_units=True)
-    solution, variation = solve(model, Bundle(), task, start, Controls(), polish=False)
+    candidate = propose(model, Bundle(), task, start, Controls(), polish=False)
+    solution, variation = candidate.solution, candidate.site
     nearest, value, num_evals = solution.x, solution.value, solution.num_evals
     # Without the active kinks we know only that the Hessian is at most M.
     hessian = jnp.eye(len(x), dtype=x.dtype) / step
@@ -345,7 +346,7 @@ def _confirmed(problem: Problem, variation: Array, end: tuple[Point, Array]) -> 
     task = Problem(
         model.objective, problem.eps, jnp.minimum(problem.tol, stopping.default_tol(problem.eps))
     )
-    found = solve(model, Bundle(), task, point.x, Controls(_CONFIRMING_STEPS), polish=False)[0]
+    found = propose(model, Bundle(), task, point.x, Controls(_CONFIRMING_STEPS), False).solution
     is_refuted = found.value < point.value - _CLEARLY * stopping.resolution(
         problem, point, variation
     )

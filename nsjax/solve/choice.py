@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from nsjax.calculus.tangents.survey import equations, product_cost
+from nsjax.calculus.tangents.survey import equations, names_in, product_cost
 from nsjax.calculus.walker import shape_of
 from nsjax.core.layout import Shaped
 from nsjax.descent.bundle import Bundle
@@ -14,7 +14,6 @@ from nsjax.descent.problem import Method
 from nsjax.descent.quasi_newton import QuasiNewton
 from nsjax.interior.interior_point import InteriorPoint
 from nsjax.interior.plan import Plan, plan_of
-from nsjax.solve.stability import has_general_eigenvalues
 from nsjax.splitting.methods import (
     SplittingMethod,
     has_ranked_term,
@@ -63,6 +62,11 @@ class Choice(NamedTuple):
 def descent_method(model: Model) -> Method:
     """The default among the methods that need only gradients."""
     return QuasiNewton() if model.constraints is None else Bundle()
+
+
+def has_general_eigenvalues(model: Model) -> bool:
+    """Whether the objective or a constraint calls `eigvals`, and so may not be Lipschitz."""
+    return any("eig" in names_in(program.jaxpr) for program in model[:3] if program is not None)
 
 
 @dataclasses.dataclass

@@ -1,9 +1,11 @@
-"""A solve from top to bottom: choose a method, run it, fall back if it fails, attach derivatives.
+"""A solve from top to bottom: a short list of stages, each followed by the judge.
 
-Each stage is traced apart. Outside `jit` the fallback is traced only when a run needs it.
+A stage runs only where those before it have left the problem open. Each is traced apart, so outside
+`jit` a fallback is traced only when a run needs it.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,57 +16,48 @@ from jax import Array, lax
 from nsjax.core.batches import any_member
 from nsjax.core.clock import Deadline
 from nsjax.core.driver import Controls, map_points
-from nsjax.core.layout import Shaped, layout_of
-from nsjax.core.precision import most_digits
-from nsjax.core.rules import nan_unless
-from nsjax.core.solution import Solution, named
+from nsjax.core.layout import Layout, Shaped, layout_of
+from nsjax.core.solution import History, Solution, named
 from nsjax.core.status import Status
-from nsjax.core.trees import coarsest_eps, ravel, tree_where, when
-from nsjax.descent import solve as descent
-from nsjax.descent.finish.implicit import attach
-from nsjax.descent.finish.system import is_cheap
-from nsjax.descent.problem import Method, make_problem
+from nsjax.core.trees import coarsest_eps, ravel, tree_where
 from nsjax.descent.quasi_newton import QuasiNewton
-from nsjax.interior import interior_point
 from nsjax.interior.interior_point import InteriorPoint
 from nsjax.interior.plan import Plan
+from nsjax.judge.comparison import is_better
+from nsjax.judge.verdict import Verdict, judge
 from nsjax.runtime.members import holds_anywhere
 from nsjax.runtime.staging import staged
-from nsjax.solve import stability
-from nsjax.solve.choice import FEW_VARIABLES, AnyMethod, choose, descent_method, insist
-from nsjax.splitting import methods as splitting
+from nsjax.solve.choice import AnyMethod, choose, descent_method, insist
+from nsjax.solve.stages import Descent, Interior, Search, Split, Stage, Task
+from nsjax.splitting.methods import SplittingMethod
 from nsjax.structure.convexity import is_certainly_convex
 from nsjax.structure.model import Model
 
-# Beyond this a descent method has limited memory, and will not improve a nearly certified point.
-_MANY_VARIABLES = 2000
 # A failed run whose point has grown by more than this factor has probably drifted.
 _DRIFT = 100
+# A stage goes on from the judge's lower points until it has run this often.
+_MOST_RUNS = 8
+# From a minimum, a certificate takes a few bundles of cuts: these many steps, and more a variable.
+_CERTIFYING_STEPS, _CERTIFYING_STEPS_EACH = 100, 20
+# Of the steps of a search with restarts, at most one part in this many is kept for the certificate.
+_PARTS = 4
 
 
 @dataclasses.dataclass(frozen=True)
 class _Settings:
+    """The static options of a stage. If its step limit is only a `share`, that ends no solve."""
+
     controls: Controls
     polish: bool | None
-
-    def until(self, deadline: Deadline | None) -> "_Settings":
-        return _Settings(dataclasses.replace(self.controls, deadline=deadline), self.polish)
+    is_share: bool = False
 
 
-class _Attempt(NamedTuple):
-    """The first stage's solution, and what a fallback needs to know.
+class _Progress(NamedTuple):
+    """The result so far, whether another stage should run, and from where."""
 
-    Attributes:
-        solution: The solution.
-        failed: Whether a descent method should take over.
-        ceiling: The highest value at which that method may claim success. Nearly parallel columns
-            mislead its test, so where they were found this is a known lower bound of the objective.
-        deadline: The time limit, which has begun to count.
-    """
-
-    solution: Solution
-    failed: Array
-    ceiling: Array | None
+    verdict: Verdict
+    is_open: Array
+    onward: Array
     deadline: Deadline | None
 
 
@@ -78,43 +71,61 @@ def solve_model(
     deadline: Deadline | None = None,
 ) -> Solution:
     """Minimise a traced model from the pytree `x0`."""
-    like, settings = layout_of(x0).flat, _Settings(controls, polish)
+    like = layout_of(x0).flat
+    (first, settings), *rest = _stages(model, like, method, _Settings(controls, polish))
+    progress = _begin(first, settings, model, x0, tol, deadline)
+    for stage, settings in rest:
+        if (may_be_open := holds_anywhere(progress.is_open)) is None:
+            may_be_open = not (isinstance(first, Interior) and _suffices(model, like, first.plan))
+        if may_be_open:
+            progress = _go_on(stage, settings, model, x0, tol, progress)
+    return progress.verdict.solution
+
+
+def _stages(
+    model: Model, like: Shaped, method: AnyMethod | None, settings: _Settings
+) -> list[tuple[Stage, _Settings]]:
+    """A method that the user has named runs alone. The default is followed by a fallback."""
     if isinstance(method, InteriorPoint):
-        return _interior(
-            model, x0, insist(model, like), method.smoothing, tol, deadline, settings
-        ).solution
-    plan, restarts = None, False
-    if method is None:
-        method, _, _, plan, restarts = choose(model, like)
+        return [(Interior(InteriorPoint(), insist(model, like), method.smoothing), settings)]
+    if method is not None:
+        return [(_stage_of(method), settings)]
+    method, _, _, plan, restarts = choose(model, like)
+    fallback, controls = Descent(descent_method(model)), settings.controls
+    steps = controls.max_steps
+    steps = fallback.method.default_steps(like.size) if steps is None else steps
+    if controls.history is True:  # the same room for every stage
+        controls = dataclasses.replace(controls, history=steps + 1)
+    shared = _Settings(controls, settings.polish)
+
+    def share(steps: int) -> _Settings:
+        return _Settings(dataclasses.replace(controls, max_steps=steps), settings.polish, True)
+
     if restarts:
+        kept = steps // _PARTS
+        if model.equalities is None:  # the search leaves equalities only roughly met
+            kept = min(kept, _CERTIFYING_STEPS + _CERTIFYING_STEPS_EACH * like.size)
+        return [(Search(), share(steps - kept)), (Descent(QuasiNewton()), share(kept))]
+    first = _stage_of(method, plan)
+    return (
+        [(first, settings)] if isinstance(first, Descent) else [(first, shared), (fallback, shared)]
+    )
 
-        def certify(start: ArrayTree, limits: Controls, deadline: Deadline | None) -> Solution:
-            return _descend(model, start, QuasiNewton(), tol, deadline, _Settings(limits, polish))
 
-        return stability.solve(model, x0, tol, controls, deadline, certify)
-    if not isinstance(method, InteriorPoint | splitting.SplittingMethod):
-        return _descend(model, x0, method, tol, deadline, settings)
-
-    if controls.history is True and controls.max_steps is None:  # room for either method
-        rows = descent_method(model).default_steps(like.size) + 1
-        settings = _Settings(dataclasses.replace(controls, history=rows), polish)
+def _stage_of(method: AnyMethod, plan: Plan | None = None) -> Stage:
     if isinstance(method, InteriorPoint):
         assert plan is not None
-        first = _interior(model, x0, plan, None, tol, deadline, settings)
-    else:
-        first = _split(model, x0, method, tol, deadline, settings)
-    if (may_fail := holds_anywhere(first.failed)) is None:
-        may_fail = not (isinstance(method, InteriorPoint) and _suffices(model, like, plan))
-    return _fall_back(model, x0, first, tol, settings) if may_fail else first.solution
+        return Interior(method, plan)
+    return Split(method) if isinstance(method, SplittingMethod) else Descent(method)
 
 
-def _suffices(model: Model, like: Shaped, plan: Plan | None) -> bool:
+def _suffices(model: Model, like: Shaped, plan: Plan) -> bool:
     """Whether the problem is conic for all values of its traced leaves, and needs no fallback.
 
     A problem without curvature keeps it, since about one in 250 random linear programs gets its
     status only from the fallback. Most of those are unbounded or infeasible.
     """
-    if plan is None or not plan.is_conic or plan.is_linear:
+    if not plan.is_conic or plan.is_linear:
         return False
     try:
         return is_certainly_convex(model, like)
@@ -123,180 +134,151 @@ def _suffices(model: Model, like: Shaped, plan: Plan | None) -> bool:
 
 
 @staged
-def _interior(
+def _begin(
+    stage: Stage,
+    settings: _Settings,
     model: Model,
     x0: ArrayTree,
-    plan: Plan,
-    smoothing: Numeric | None,
     tol: Numeric | None,
     deadline: Deadline | None,
-    settings: _Settings,
-) -> _Attempt:
-    start, eps = ravel(x0)[0], coarsest_eps(x0)
-    may_settle = tol is None and smoothing is None
-    tol = lax.stop_gradient(
-        jnp.asarray(InteriorPoint().default_tol(eps) if tol is None else tol, start.dtype)
-    )
+) -> _Progress:
     deadline = deadline and deadline.started((model, x0))
-    options = interior_point.Options(
-        settings.until(deadline).controls,
-        settings.polish is not False and smoothing is None,
-        None if smoothing is None else jnp.asarray(smoothing, start.dtype),
-        may_settle,
-    )
-    solution, is_resolved = interior_point.solve(model, plan, start, tol, eps, options)
-
-    status = solution.status
-    final = (status == Status.SUCCESS) | (status == Status.TIME_LIMIT)
-    if plan.is_conic:  # these come from certificates
-        final |= (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
-    if settings.controls.max_steps is not None:
-        final |= status == Status.MAX_STEPS
-    if len(start) > (FEW_VARIABLES if start.dtype == jnp.float32 else _MANY_VARIABLES):
-        final |= solution.stationarity**2 < tol
-    if model.bounds is not None:
-        final |= ~jnp.all(model.bounds[0] <= model.bounds[1])
-    ceiling = jnp.where(is_resolved, jnp.inf, tol if plan.summary.is_nonnegative else -jnp.inf)
-    return _Attempt(_shaped(solution, InteriorPoint(), x0), ~final, ceiling, deadline)
+    return _run(stage, settings, model, x0, tol, deadline)
 
 
 @staged
-def _split(
+def _go_on(
+    stage: Stage,
+    settings: _Settings,
     model: Model,
     x0: ArrayTree,
-    method: splitting.SplittingMethod,
     tol: Numeric | None,
-    deadline: Deadline | None,
-    settings: _Settings,
-) -> _Attempt:
-    deadline = deadline and deadline.started((model, x0))
-    solution = splitting.solve(method, model, x0, tol, settings.until(deadline).controls)
-    # A term that has turned out to be concave stops the method before its first step.
-    failed = (solution.status == Status.ROUNDING) & (solution.num_steps == 0)
-    if layout_of(x0).flat.size <= FEW_VARIABLES:
-        is_cut_short = (solution.status == Status.MAX_STEPS) & (
-            settings.controls.max_steps is not None
+    progress: _Progress,
+) -> _Progress:
+    """Run a later stage, for those members of a batch that need it, and keep the better result."""
+
+    def go_on(old: _Progress) -> _Progress:
+        new = _run(stage, settings, model, x0, tol, old.deadline, old)
+        first, second = old.verdict.solution, new.verdict.solution
+        if settings.is_share:  # the stage only tried to certify the point
+            is_idle = (second.status == Status.MAX_STEPS) | (second.status == Status.ROUNDING)
+            is_idle |= (second.status == Status.NON_FINITE) & jnp.isfinite(first.value)
+            second = dataclasses.replace(
+                second, status=jnp.where(is_idle, first.status, second.status)
+            )
+        info = {k: second.info.get(k, jax.tree.map(_unknown, v)) for k, v in first.info.items()}
+        verdict = new.verdict._replace(solution=dataclasses.replace(second, info=info))
+        verdict = tree_where(is_better(verdict.merit, old.verdict.merit), verdict, old.verdict)
+        solution = _counted(first, second, verdict.solution)
+        return tree_where(
+            old.is_open, new._replace(verdict=verdict._replace(solution=solution)), old
         )
-        failed = ~(solution.success | is_cut_short | (solution.status == Status.TIME_LIMIT))
-    return _Attempt(_shaped(solution, method, x0), failed, None, deadline)
+
+    return lax.cond(any_member(progress.is_open), go_on, lambda old: old, progress)
 
 
-@staged
-def _descend(
+def _run(
+    stage: Stage,
+    settings: _Settings,
     model: Model,
     x0: ArrayTree,
-    method: Method,
     tol: Numeric | None,
     deadline: Deadline | None,
-    settings: _Settings,
-) -> Solution:
-    settings = settings.until(deadline and deadline.started((model, x0)))
-    return _shaped(_descent(model, x0, method, tol, settings), method, x0)
+    before: _Progress | None = None,
+) -> _Progress:
+    """Propose, judge, and attach the derivatives."""
+    frozen, start, tol = lax.stop_gradient((model, ravel(x0)[0], tol))
+    controls, eps = dataclasses.replace(settings.controls, deadline=deadline), coarsest_eps(x0)
+    tol = None if tol is None else jnp.asarray(tol, start.dtype)
+    task = Task(tol, eps, controls, settings.polish, jnp.ones_like(start), before is not None)
+
+    def attempt(x: Array, units: Array) -> tuple[_Progress, Any]:
+        candidate = stage.propose(frozen, x, task._replace(units=units))
+        verdict = judge(frozen, candidate, start, eps)
+        found, onward = verdict.solution, candidate.onward
+        is_over = found.success | (found.status == Status.TIME_LIMIT)
+        is_over |= candidate.is_final & (found.status == candidate.solution.status)
+        if controls.max_steps is not None and not settings.is_share:
+            is_over |= found.status == Status.MAX_STEPS
+        if frozen.bounds is not None:
+            is_over |= ~jnp.all(frozen.bounds[0] <= frozen.bounds[1])
+        if onward is None:
+            is_usable = jnp.isfinite(found.value) & jnp.isfinite(found.stationarity)
+            is_usable &= jnp.max(jnp.abs(found.x)) < _DRIFT * (1 + jnp.max(jnp.abs(start)))
+            onward = jnp.where(is_usable, found.x, start)
+        onward = jnp.where(verdict.is_refuted, found.x, onward)
+        return _Progress(verdict, ~is_over, onward, None), candidate.site
+
+    if before is not None:
+        given = before.onward, before.verdict.units, before.is_open
+        progress, site = _resumed(attempt, stage.resumes, *lax.stop_gradient(given))
+    elif stage.resumes:
+        progress, site = _resumed(attempt, True, start, task.units, jnp.bool_(True))
+    else:
+        progress, site = attempt(start, task.units)
+    solution = stage.attach(model, progress.verdict.solution, site, task)
+    solution = named(_shaped(solution, layout_of(x0)), type(stage.method).__name__)
+    return progress._replace(
+        verdict=progress.verdict._replace(solution=solution), deadline=deadline
+    )
 
 
-def _descent(
-    model: Model,
-    x0: ArrayTree,
-    method: Method,
-    tol: Numeric | None,
-    settings: _Settings,
-    wanted: Array | None = None,
-) -> Solution:
-    """The flat solution. A fallback runs only if `wanted`, and has a derivative only if cheap."""
-    frozen, x0, tol = lax.stop_gradient((model, x0, tol))
-    start = ravel(x0)[0]
-    problem, cheap = make_problem(method, frozen.objective, x0, tol), is_cheap(model, len(start))
-    polish = cheap if settings.polish is None else settings.polish
+def _resumed(
+    attempt: Callable[[Array, Array], tuple[_Progress, Any]],
+    resumes: bool,
+    x: Array,
+    units: Array,
+    is_wanted: Array,
+) -> tuple[_Progress, Any]:
+    """Make the attempt if it is wanted, and if it `resumes`, again while the judge refutes it."""
+    closed, shapes = jax.make_jaxpr(attempt, return_shape=True)(x, units)
+    structure = jax.tree.structure(shapes)
+    blank, site = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
-    def run(_: Any = None) -> tuple[Solution, Array]:
-        return descent.solve(frozen, method, problem, start, settings.controls, polish)
+    def repeat(state: tuple[Array, Array, _Progress, Any]) -> tuple[Array, Array, _Progress, Any]:
+        _, runs, old, _ = state
+        leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, old.onward, old.verdict.units)
+        new, site = jax.tree.unflatten(structure, leaves)
+        found = new.verdict.solution
+        found = tree_where(runs > 0, _counted(old.verdict.solution, found, found), found)
+        units = jnp.minimum(old.verdict.units, new.verdict.units)
+        new = new._replace(verdict=new.verdict._replace(solution=found, units=units))
+        return new.verdict.is_refuted & resumes & (runs + 1 < _MOST_RUNS), runs + 1, new, site
 
-    if wanted is None:
-        return attach(model, problem, *run())
-    closed, shapes = jax.make_jaxpr(run, return_shape=True)()
-    leaves, structure = jax.tree.flatten(shapes)
-    blank = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
-    found = when(wanted, lambda _: jax.core.eval_jaxpr(closed.jaxpr, closed.consts), blank)
-    solution, variation = jax.tree.unflatten(structure, found)
-    if cheap:
-        return attach(model, problem, solution, variation)
-    x, value = _without_derivative(model, solution.x, solution.value)
-    return dataclasses.replace(solution, x=x, value=value)
+    first = blank._replace(onward=x, verdict=blank.verdict._replace(units=units))
+    return lax.while_loop(lambda state: state[0], repeat, (is_wanted, jnp.int32(0), first, site))[
+        2:
+    ]
 
 
-@jax.custom_jvp
-def _without_derivative(model: Model, x: Array, value: Array) -> tuple[Array, Array]:
-    return x, value
+def _counted(first: Solution, second: Solution, result: Solution) -> Solution:
+    """The result of two runs in a row, with the counts and the history of both."""
+    status = jnp.where(second.status == Status.TIME_LIMIT, second.status, result.status)
+    steps, evals = first.num_steps + second.num_steps, first.num_evals + second.num_evals
+    result = dataclasses.replace(result, status=status, num_steps=steps, num_evals=evals)
+    if first.history is None or second.history is None:
+        return result
+    late = second.history._replace(num_evals=second.history.num_evals + first.num_evals)
+    row = jnp.arange(len(late.value), dtype=jnp.int32)
+    last = jnp.minimum(steps, len(row) - 1)
 
+    def join(early: Array, late: Array, final: Array) -> Array:
+        index = row.reshape(-1, *[1] * final.ndim)
+        is_late = (index > first.num_steps) & (index < last)
+        rows = jnp.where(is_late, jnp.roll(late, first.num_steps, axis=0), early)
+        return jnp.where(index == last, final[None], rows)
 
-@_without_derivative.defjvp
-def _nan_if_used(primals: ArrayTree, tangents: ArrayTree) -> tuple[Any, Any]:
-    _, x, value = primals
-    moving = [t for t in jax.tree.leaves(tangents[0]) if t.dtype != jax.dtypes.float0]
-    change = nan_unless(jnp.bool_(False), jnp.sum(jnp.array(list(map(jnp.sum, moving)), x.dtype)))
-    return _without_derivative(*primals), (jnp.broadcast_to(change, x.shape), change)
-
-
-@staged
-def _fall_back(
-    model: Model, x0: ArrayTree, attempt: _Attempt, tol: Numeric | None, settings: _Settings
-) -> Solution:
-    """Go on with a descent method, for those members of a batch that need it."""
-    first, failed, ceiling, deadline = attempt
-    method, settings = descent_method(model), settings.until(deadline)
-
-    def descend(first: Solution) -> Solution:
-        usable = jnp.isfinite(first.value) & jnp.isfinite(first.stationarity)
-        sizes = [jnp.max(jnp.abs(ravel(x)[0])) for x in (first.x, x0)]
-        usable = usable & (sizes[0] < _DRIFT * (1 + sizes[1]))
-        start = tree_where(usable, first.x, jax.tree.map(jnp.asarray, x0))
-        second = _descent(model, start, method, tol, settings, failed)
-        second = _shaped(second if ceiling is None else _below(ceiling, second), method, x0)
-        info = {
-            key: second.info.get(key, jax.tree.map(_unknown, old))
-            for key, old in first.info.items()
-        }
-        steps, evals = first.num_steps + second.num_steps, first.num_evals + second.num_evals
-        second = dataclasses.replace(second, info=info, num_steps=steps, num_evals=evals)
-        is_late = failed & (second.status == Status.TIME_LIMIT)
-        first = dataclasses.replace(first, status=jnp.where(is_late, second.status, first.status))
-        return tree_where(failed & _is_better(second, first), second, first)
-
-    return lax.cond(any_member(failed), descend, lambda first: first, first)
-
-
-def _below(ceiling: Array, solution: Solution) -> Solution:
-    """Withdraw a success above the ceiling. A finite ceiling rules out the other claims too."""
-    status = solution.status
-    proves = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
-    refused = (solution.success & (solution.value > ceiling)) | (proves & (ceiling < jnp.inf))
-    status = jnp.where(refused, jnp.int32(Status.ROUNDING), status)
-    return dataclasses.replace(solution, status=status, success=solution.success & ~refused)
+    final = lax.stop_gradient(History(result.x, result.value, result.stationarity, evals))
+    return dataclasses.replace(result, history=jax.tree.map(join, first.history, late, final))
 
 
 def _unknown(like: Array) -> Array:
-    return jnp.full_like(like, like.dtype != bool and jnp.nan)
+    return jnp.full_like(like, jnp.issubdtype(like.dtype, jnp.floating) and jnp.nan)
 
 
-def _is_better(second: Solution, first: Solution) -> Array:
-    """Feasibility counts first, and then the value. A claim is given the benefit of rounding."""
-    eps = float(jnp.finfo(first.value.dtype).eps)
-    near = eps**0.5
-    claims = second.success | (second.status == Status.UNBOUNDED)
-    margin = jnp.where(claims, near * (1 + jnp.abs(first.value)), 0)
-    is_lower = (second.value <= first.value + margin) | ~jnp.isfinite(first.value)
-    is_lower |= second.status == Status.UNBOUNDED  # which a lower first value only confirms
-    if "violation" not in first.info:
-        return is_lower
-    before, after = first.info["violation"], second.info["violation"]
-    if_feasible = is_lower & (claims | (after <= near))
-    otherwise = claims | (after <= 2 * before) | ~jnp.isfinite(before)
-    return jnp.where(before <= most_digits(eps), if_feasible, otherwise)
-
-
-def _shaped(solution: Solution, method: AnyMethod, x0: ArrayTree) -> Solution:
-    """Give the points, and what else belongs to the variables, the structure of `x0`."""
-    layout, info = layout_of(x0), dict(solution.info)
+def _shaped(solution: Solution, layout: Layout) -> Solution:
+    """Give the points, and what else belongs to the variables, the structure of the start."""
+    info = dict(solution.info)
     if "multipliers" in info and "conflict" not in info:
         # Without a certificate no row is known to be free of blame.
         is_infeasible = solution.status == Status.INFEASIBLE
@@ -313,5 +295,4 @@ def _shaped(solution: Solution, method: AnyMethod, x0: ArrayTree) -> Solution:
             info[key] = {k: shaped(v) if k in ("lower", "upper") else v for k, v in value.items()}
         elif value.shape == layout.flat.shape:
             info[key] = shaped(value)
-    solution = dataclasses.replace(map_points(layout.unravel, solution), info=info)
-    return named(solution, type(method).__name__)
+    return dataclasses.replace(map_points(layout.unravel, solution), info=info)

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from chex import ArrayTree, Numeric
+from chex import Numeric
 from jax import Array, lax
 
 from nsjax.calculus.derivatives import clarke
@@ -13,8 +13,8 @@ from nsjax.core.layout import Shaped
 from nsjax.core.linear import wave
 from nsjax.core.precision import few_digits
 from nsjax.core.solution import Solution
-from nsjax.core.status import Status, first_status
-from nsjax.core.trees import coarsest_eps, ravel
+from nsjax.core.status import Cause, Status, first_cause
+from nsjax.judge.candidate import Candidate
 from nsjax.splitting.primal_dual import PrimalDual
 from nsjax.splitting.proximal_gradient import ProximalGradient
 from nsjax.splitting.saddle import range_of
@@ -41,30 +41,37 @@ def has_ranked_term(model: Model, like: Shaped) -> bool:
     return any(isinstance(term.form, Sorted | Spectral) for term in terms)
 
 
-def solve(
-    method: SplittingMethod, model: Model, x0: ArrayTree, tol: Numeric | None, controls: Controls
-) -> Solution:
-    """The differentiable flat solution from the pytree `x0`. `tol` may be None."""
-    x, eps = ravel(x0)[0], coarsest_eps(x0)
+def propose(
+    method: SplittingMethod,
+    model: Model,
+    x: Array,
+    tol: Numeric | None,
+    eps: float,
+    controls: Controls,
+) -> Candidate:
+    """Solve a frozen model from the flat start x."""
     problem = split(model, x)
     assert problem is not None
-    tol = method.default_tol(problem, eps) if tol is None else tol
-    x, tol = lax.stop_gradient((x, jnp.asarray(tol, x.dtype)))
-    solution = method.solve(problem, x, tol, controls)
-    value = clarke(lambda objective, x: objective(x))(model.objective, solution.x)
-    is_confirmed = _is_confirmed(*lax.stop_gradient((model, problem, solution.x)))
-    status = first_status(
-        (~jnp.isfinite(value), Status.NON_FINITE),
-        (solution.success & ~is_confirmed, Status.ROUNDING),
-        (True, solution.status),
+    tol = jnp.asarray(method.default_tol(problem, eps) if tol is None else tol, x.dtype)
+    found = method.propose(problem, x, tol, controls)
+    solution = found.solution
+    is_misread = solution.success & ~_is_confirmed(model, problem, solution.x)
+    status = jnp.where(is_misread, jnp.int32(Status.ROUNDING), solution.status)
+    info = _info(model, dict(solution.info)) | {"tol": tol}
+    return found._replace(
+        solution=dataclasses.replace(solution, status=status, info=info),
+        cause=first_cause((is_misread, Cause.FAILED_CHECK)),
+        is_regular=True,
     )
-    if model.bounds is not None:
-        is_crossed = ~jnp.all(model.bounds[0] <= model.bounds[1])
-        status = jnp.where(is_crossed, jnp.int32(Status.INVALID_INPUT), status)
-    info = _info(*lax.stop_gradient((model, solution.x)), dict(solution.info)) | {"tol": tol}
-    return dataclasses.replace(
-        solution, value=value, status=status, success=status == Status.SUCCESS, info=info
-    )
+
+
+def attach(method: SplittingMethod, model: Model, solution: Solution, site: Any) -> Solution:
+    """Give a judged solution its derivatives."""
+    problem = split(model, solution.x)
+    assert problem is not None
+    x = method.attach(problem, solution, site)
+    value = clarke(lambda objective, x: objective(x))(model.objective, x)
+    return dataclasses.replace(solution, x=x, value=value)
 
 
 def _is_confirmed(model: Model, problem: Splitting, x: Array) -> Array:
@@ -91,11 +98,10 @@ def _is_confirmed(model: Model, problem: Splitting, x: Array) -> Array:
     return ~jnp.any(jnp.abs(errors) > eps**0.5 * (size + jnp.concatenate([size[:1], *ranges])))
 
 
-def _info(model: Model, x: Array, multipliers: dict[str, Array]) -> dict[str, Any]:
+def _info(model: Model, multipliers: dict[str, Array]) -> dict[str, Any]:
     info: dict[str, Any] = {"polished": jnp.bool_(False)}
     limits: Any = multipliers.pop("limits", None)
     for name in ("constraints", "equalities"):
         if (program := getattr(model, name)) is not None:
             multipliers[name], limits = jnp.split(limits, [program.jaxpr.outvars[0].aval.size])
-            info["violation"] = jnp.max(model.violations(x))
     return info | ({"multipliers": multipliers} if multipliers else {})

@@ -28,6 +28,7 @@ from nsjax.core.precision import is_double
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
+from nsjax.judge.candidate import Candidate
 from nsjax.splitting import direct
 from nsjax.splitting.saddle import (
     Measures,
@@ -100,19 +101,21 @@ class PrimalDual:
         terms = (*problem.objective.terms, *problem.limits)
         return 0 < sum(not direct.is_diagonal(term) for term in terms) <= _MOST_TERMS
 
-    def solve(self, problem: Splitting, x: Array, tol: Array, controls: Controls) -> Solution:
-        """The flat solution with a differentiable `x`."""
+    def propose(self, problem: Splitting, x: Array, tol: Array, controls: Controls) -> Candidate:
+        """Solve a frozen problem."""
         saddle = saddle_of(problem, x)
-        frozen, fixed = lax.stop_gradient((saddle, problem))
-        norms = jnp.stack([_operator_norm(term, x) for term in frozen.terms])
-        iteration = _Iteration(fixed, frozen, norms, tol)
+        norms = jnp.stack([_operator_norm(term, x) for term in saddle.terms])
+        iteration = _Iteration(problem, saddle, norms, tol)
         solution, state = run(iteration.step, iteration.init(x), controls, _DEFAULT_STEPS)
         steps = iteration.balanced(state.balance, state.lipschitz)
         signed = PrimalAndDual(steps.x, tuple(-step for step in steps.y))
-        found = attach(
-            FixedPoint(_forward, _backward), saddle, signed, state.pair, solution.success
-        )
-        return dataclasses.replace(solution, x=found.x, info=_multipliers(frozen, state.pair))
+        solution = dataclasses.replace(solution, info=_multipliers(saddle, state.pair))
+        return Candidate(solution, tol, site=(signed, state.pair.y))
+
+    def attach(self, problem: Splitting, solution: Solution, site: Any) -> Array:
+        """The solution's point, as a differentiable function of the problem."""
+        saddle, pair = saddle_of(problem, solution.x), PrimalAndDual(solution.x, site[1])
+        return attach(FixedPoint(_forward, _backward), saddle, site[0], pair, solution.success).x
 
 
 def _is_strongly_convex(problem: Splitting) -> bool:

@@ -11,17 +11,19 @@ Differences from the papers:
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from nsjax.core.driver import Controls, run
 from nsjax.core.linear import inner, norm
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
+from nsjax.judge.candidate import Candidate, Certificate
 from nsjax.splitting import direct
 from nsjax.splitting.sensitivity import FixedPoint, attach
 from nsjax.structure.atoms.lengths import Square
@@ -49,6 +51,7 @@ class _State(NamedTuple):
     momentum: Array
     step: Array
     seen: Array
+    residual: Array
     value: Array
     stationarity: Array
     num_evals: Array
@@ -74,18 +77,32 @@ class ProximalGradient:
         is_free = not problem.limits and problem.bounds is None
         return is_free and has_loss and bool(kinks) and direct.layers(kinks) is not None
 
-    def solve(self, problem: Splitting, x: Array, tol: Array, controls: Controls) -> Solution:
-        """The flat solution with a differentiable `x`."""
-        objective, frozen = problem.objective, lax.stop_gradient(problem.objective)
-        order = direct.layers(_kinks(frozen)) or []
-        iteration = _Iteration(frozen, order, tol, controls.watched)
+    def propose(self, problem: Splitting, x: Array, tol: Array, controls: Controls) -> Candidate:
+        """Solve a frozen problem. The judge gets the loss's curvature on the nonzero variables."""
+        objective = problem.objective
+        order = direct.layers(_kinks(objective)) or []
+        iteration = _Iteration(objective, order, tol, controls.watched)
         solution, state = run(iteration.step, iteration.init(x), controls, _DEFAULT_STEPS)
+        is_free = (state.x != 0).astype(x.dtype)
+
+        def curvature(v: Array) -> Array:
+            slopes = functools.partial(jax.grad(_loss, 1), objective)
+            return is_free * jax.jvp(slopes, (state.x,), (v,))[1]
+
+        certificate = Certificate(
+            gradient=is_free * state.residual, magnitude=state.seen, curvature=curvature
+        )
+        return Candidate(solution, tol, certificate, site=state.step)
+
+    def attach(self, problem: Splitting, solution: Solution, step: Array) -> Array:
+        """The solution's point, as a differentiable function of the problem."""
+        objective = problem.objective
+        order = direct.layers(_kinks(objective)) or []
         halves = FixedPoint(
             lambda objective, step, x: x - step * jax.grad(_loss, 1)(objective, x),
             lambda objective, step, x: direct.prox(_kinks(objective), order, [x], [step])[0],
         )
-        found = attach(halves, objective, state.step, solution.x, solution.success)
-        return dataclasses.replace(solution, x=found)
+        return attach(halves, objective, step, solution.x, solution.success)
 
 
 def _kinks(objective: Sum) -> list[Term]:
@@ -121,7 +138,7 @@ class _Iteration(NamedTuple):
             (~direct.is_exact(_kinks(self.objective), self.order), Status.ROUNDING),
         )
         seen, value = jnp.abs(here.gradient), self.value(here)
-        return _State(here, here, one, step, seen, value, one * jnp.inf, jnp.int32(1), status)
+        return _State(here, here, one, step, seen, seen, value, one * jnp.inf, jnp.int32(1), status)
 
     def extrapolate(self, state: _State, share: Array) -> _Point:
         here, before = state.here, state.before
@@ -165,7 +182,9 @@ class _Iteration(NamedTuple):
         moved = state._replace(
             here=new, before=state.here, momentum=momentum, seen=seen, stationarity=stationarity
         )
-        state = tree_where(accepted, moved._replace(value=self.value(new)), state)
+        state = tree_where(
+            accepted, moved._replace(residual=residual, value=self.value(new)), state
+        )
         return state._replace(
             momentum=jnp.where(restarts, 1, state.momentum),
             step=step * jnp.where(accepted, _GROWTH, fitted),

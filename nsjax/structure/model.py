@@ -53,6 +53,13 @@ class Model(NamedTuple):
         lower, upper = (jnp.broadcast_to(bound, x.shape) for bound in self.bounds)
         return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
+    def no_multipliers(self, x: Array) -> dict[str, Array]:
+        """Zeros for each kind of row that there is, as in `info["multipliers"]`."""
+        rows = {"constraints": self.constraints, "equalities": self.equalities}
+        sizes = {kind: p.jaxpr.outvars[0].aval.size for kind, p in rows.items() if p is not None}
+        sizes |= {} if self.bounds is None else dict.fromkeys(("lower", "upper"), len(x))
+        return {kind: jnp.zeros(size, x.dtype) for kind, size in sizes.items()}
+
     def violations(self, x: Array) -> Array:
         """How far x is from satisfying each constraint, and then each equality."""
         parts = [jnp.zeros(0, x.dtype)]

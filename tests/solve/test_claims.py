@@ -116,22 +116,22 @@ def test_the_default_makes_no_wrong_claim_on_a_shifted_column(family, float32):
 
 def test_multipliers_that_cancel_prove_nothing(monkeypatch):
     """An equality is written as two inequalities, and the test is handed huge multipliers."""
-    judge = interior_point.judge
+    propose = interior_point.candidate_of
 
     def inflated(found):
         huge = 1e15 * (np.arange(len(found.multipliers)) < 2)
         return found._replace(multipliers=found.multipliers + huge, typical=found.typical + 1e15)
 
-    def judge_inflated(model, problem, tol, outcome):
+    def propose_inflated(problem, tol, outcome):
         changed = outcome._replace(best=inflated(outcome.best), landed=inflated(outcome.landed))
-        return judge(model, problem, tol, changed)
+        return propose(problem, tol, changed)
 
     def solve(size):
         rows = [lambda x: x.sum() - 1, lambda x: 1 - x.sum()]
         return minimize(lambda x: x @ x, np.zeros(size), (), InteriorPoint(), rows)
 
     assert solve(5).value == pytest.approx(1 / 5)
-    monkeypatch.setattr(interior_point, "judge", judge_inflated)
+    monkeypatch.setattr(interior_point, "candidate_of", propose_inflated)
     assert solve(7).status == Status.ROUNDING
 
 

@@ -11,7 +11,7 @@ from jax.experimental import sparse
 import nsjax
 from nsjax import Status
 from nsjax.core.driver import Controls
-from nsjax.runtime.staging import staged
+from nsjax.solve.pipeline import solve_model
 from nsjax.splitting import methods
 from nsjax.splitting.primal_dual import PrimalDual
 from nsjax.splitting.proximal_gradient import ProximalGradient
@@ -24,14 +24,13 @@ PICTURE = np.kron(RNG.random((2, 2)), np.ones((3, 3))).ravel() + RNG.normal(size
 DESIGN = RNG.normal(size=(20, SIZE)) * (RNG.random((20, SIZE)) < 0.4)
 TARGET = DESIGN @ PICTURE
 WEIGHTS = np.linspace(1, 0.2, SIZE)
-RUN = staged(methods.solve)
 
 
 def solve(fun, args=(), tol=None, dtype=np.float64, max_steps=None, **limits):
     x = np.zeros(SIZE, dtype)
     model = trace_model(fun, x, args, **limits)
     method = methods.splitting_method(model, x)
-    return method, RUN(method, model, x, tol, Controls(max_steps))
+    return method, solve_model(model, x, method, tol, Controls(max_steps), None)
 
 
 def least(cost, limits=lambda x: []):

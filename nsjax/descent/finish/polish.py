@@ -85,13 +85,7 @@ class Polisher:
         x, one = penalty.like, jnp.ones((), penalty.like.dtype)
         predicted = _FIRST_PREDICTED / len(x) ** 3 + penalty.base.eps**_LAST_DIGITS
         schedule = Schedule(predicted * one, _FIRST_ACHIEVED * one, jnp.int32(0), jnp.inf * one)
-        sizes = {
-            "constraints": (~penalty.is_equality).sum(),
-            "equalities": penalty.is_equality.sum(),
-            **dict.fromkeys(("lower", "upper"), len(x) if model.bounds else 0),
-        }
-        multipliers = {name: jnp.zeros(size, x.dtype) for name, size in sizes.items() if size}
-        return Attempts(schedule, jnp.bool_(False), multipliers)
+        return Attempts(schedule, jnp.bool_(False), model.no_multipliers(x))
 
     def step(
         self, attempts: Any, course: Course, state: Any, result: Result
