@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from nsjax.calculus.capture import capture
 from nsjax.calculus.eager import compiled_if_eager
+from nsjax.calculus.modules import Modules
 from nsjax.calculus.program import Program, trace
 from nsjax.calculus.tangents.dual import is_inexact, no_tangent
 from nsjax.calculus.tangents.passes import along, freeze
@@ -86,6 +87,8 @@ def grad(
     """A function that returns an element of the Clarke gradient of `fun`.
 
     At a kink this is the gradient of one smooth piece that meets there, always the same one.
+    A Flax nnx module among the arguments has its statistics and random streams updated, and its
+    gradient is a module too.
 
     Args:
         fun: A function that returns a real scalar.
@@ -133,15 +136,18 @@ def clarke(fun: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(fun, updated=())
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         structure: Any
-        leaves, structure = jax.tree.flatten((args, kwargs))
+        modules = Modules(args, kwargs)
+        leaves, structure = jax.tree.flatten((modules.args, modules.kwargs))
         traced = {i: x for i, x in enumerate(leaves) if is_traced(x)}
 
         def restricted(traced: dict[int, Any]) -> Any:
             args, kwargs = structure.unflatten(traced.get(i, x) for i, x in enumerate(leaves))
-            return None, fun(*args, **kwargs)
+            return None, modules.call(fun, args, kwargs)
 
         program, restore = _trace(restricted, traced, has_aux=True)
-        return restore(_as_result(program, _with_clarke_rule(program, traced)))[1]
+        result, changes = restore(_as_result(program, _with_clarke_rule(program, traced)))[1]
+        modules.update(changes)
+        return result
 
     return wrapped
 
@@ -181,10 +187,7 @@ def _trace(
     seen: list[Any] = []
 
     def arrays(x: ArrayTree) -> tuple[Any, list[Any]]:
-        result = fun(x)
-        if has_aux and not (isinstance(result, (tuple, list)) and len(result) == 2):
-            raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
-        value, aux = result if has_aux else (result, None)
+        value, aux = _with_aux(fun(x), has_aux)
         # Auxiliary data may hold anything, such as a string.
         leaves, structure = jax.tree.flatten(aux)
         seen[:] = structure, [None if isinstance(leaf, jax.Array) else leaf for leaf in leaves]
@@ -196,6 +199,12 @@ def _trace(
         return (value, aux) if has_aux else value
 
     return trace(arrays, x), restore
+
+
+def _with_aux(result: Any, has_aux: bool) -> Any:
+    if has_aux and not (isinstance(result, (tuple, list)) and len(result) == 2):
+        raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
+    return result if has_aux else (result, None)
 
 
 def _as_result(program: Program, outputs: Sequence[Any]) -> Any:
@@ -227,18 +236,25 @@ def _transform(
         if len({position % len(args) for position in positions}) < len(positions):
             raise ValueError(f"argnums={argnums} names an argument twice.")
 
+        modules = Modules(args, kwargs)
+        args = modules.args
+
         def restricted(x: ArrayTree) -> Any:
             full = list(args)
             for position, value in zip(positions, [x] if is_single else x, strict=True):
                 full[position] = value
-            return fun(*full, **kwargs)
+            result, changes = modules.call(fun, full, modules.kwargs)
+            value, aux = _with_aux(result, has_aux)
+            return value, (aux, changes)
 
         x = args[positions[0]] if is_single else tuple(args[position] for position in positions)
-        program, restore = _trace(restricted, x, has_aux)
+        program, restore = _trace(restricted, x, has_aux=True)
         derivative, result = _derivative(program, x, is_scalar)
+        derivative, (value, (aux, changes)) = modules.like_modules(derivative), restore(result)
+        modules.update(changes)
         if with_value:
-            return restore(result), derivative
-        return (derivative, restore(result)[1]) if has_aux else derivative
+            return ((value, aux) if has_aux else value), derivative
+        return (derivative, aux) if has_aux else derivative
 
     return transformed
 
