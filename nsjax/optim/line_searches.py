@@ -168,13 +168,13 @@ def _update(
     params: ArrayTree,
     _value: Any,
     value_fn: Callable[..., Any],
-    extra: dict[str, Any],
+    _eps: float,
 ) -> tuple[Any, LineSearchState]:
     params, updates, constants = lax.stop_gradient((params, updates, constants))
     x, unravel = ravel(params)
     proposed = ravel(updates)[0].astype(x.dtype)
     constants = tuple(jnp.asarray(constant, x.dtype) for constant in constants)
-    problem = Problem(flat_loss(value_fn, params, extra, has_aux), coarsest_eps(params), None)
+    problem = Problem(flat_loss(value_fn, params, has_aux), coarsest_eps(params), None)
     start = problem.evaluate(x)
     usable = start.finite & jnp.all(jnp.isfinite(proposed))
 

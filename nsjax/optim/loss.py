@@ -15,7 +15,8 @@ from nsjax.calculus.derivatives import value_and_grad
 from nsjax.calculus.program import Program, trace_objective
 from nsjax.core.inputs import as_point, check_function
 from nsjax.core.layout import layout_of
-from nsjax.core.trees import ravel
+from nsjax.core.trees import coarsest_eps, ravel
+from nsjax.optim.updates import is_half, narrowed, widened
 from nsjax.runtime.placement import sharded_like
 
 # Stored in every state. A change of any state's layout needs a new number and a migration.
@@ -35,17 +36,18 @@ def accepted(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, A
 
 
 def transformation(
-    init: Callable[..., Any], step: Callable[..., Any]
+    init: Callable[..., Any], step: Callable[..., Any], frozen: Any = None
 ) -> optax.GradientTransformationExtraArgs:
-    """Give `step(updates, state, params, value, value_fn, extra)` the signature of optax.
+    """Give `step(updates, state, params, value, loss, eps)` the signature of optax.
 
-    The `value_fn` that it receives is a Program, which already holds the extra arguments.
+    The `loss` is a Program, which holds the extra arguments and the `frozen` parameters. `params`
+    are in float32 at least, and `eps` is the precision in which the user stores them.
     """
 
     def start(params: ArrayTree) -> Any:
         if not jax.tree.leaves(params):  # as for a label of optax.partition that is not used
             return optax.EmptyState()
-        return _sharded(init(params), params)
+        return _sharded(init(widened(params)), params)
 
     def update(
         updates: ArrayTree,
@@ -61,15 +63,33 @@ def transformation(
             raise TypeError("Call update(grads, state, params, value_fn=loss): both are needed.")
         if not jax.tree.leaves(params):
             return updates, state
-        params = as_point(params, "params")
-        loss = capture(_without_aux, params, (value_fn, accepted(value_fn, extra)), "value_fn")
-        updates, state = step(updates, state, params, value, loss, {})
+        given, params = params, as_point(widened(params), "params")
+        mask = _mask(frozen, params)
+        held = None if mask is None else (mask, params)
+        loss = capture(_loss, params, (value_fn, accepted(value_fn, extra), held), "value_fn")
+        halves = list(filter(is_half, jax.tree.leaves(given)))
+        updates, state = step(updates, state, params, value, loss, coarsest_eps(halves or params))
+        if mask is not None:
+            updates = jax.tree.map(lambda m, leaf: jnp.where(m, 0, leaf), mask, updates)
+        updates = narrowed(updates, given) if halves else updates
         return sharded_like(updates, params), _sharded(state, params)
 
     return optax.GradientTransformationExtraArgs(start, update)
 
 
-def _without_aux(params: ArrayTree, value_fn: Callable[..., Any], extra: dict[str, Any]) -> Any:
+def _mask(frozen: Any, params: ArrayTree) -> Any:
+    """A mask as `optax.freeze` takes it, with an entry for every leaf."""
+    if frozen is None:
+        return None
+    try:
+        return jax.tree.broadcast(frozen(params) if callable(frozen) else frozen, params)
+    except ValueError as error:
+        raise ValueError(f"frozen must be a pytree of booleans like params. {error}") from error
+
+
+def _loss(params: ArrayTree, value_fn: Callable[..., Any], extra: dict[str, Any], held: Any) -> Any:
+    if held is not None:
+        params = jax.tree.map(jnp.where, *held, params)
     result = value_fn(params, **extra)
     return (result[0], None) if isinstance(result, (tuple, list)) and result else result
 
@@ -78,14 +98,12 @@ def _sharded(state: Any, params: ArrayTree) -> Any:
     return state._replace(grad=sharded_like(state.grad, params))
 
 
-def flat_loss(
-    value_fn: Callable[..., Any], params: ArrayTree, extra: dict[str, Any], has_aux: bool
-) -> Program:
+def flat_loss(value_fn: Callable[..., Any], params: ArrayTree, has_aux: bool) -> Program:
     """The loss as a frozen function of the flattened parameters."""
     flat, unravel = ravel(params)
 
     def loss(flat: Array) -> Any:
-        result = value_fn(unravel(flat), **extra)
+        result = value_fn(unravel(flat))
         return result[0] if has_aux else result
 
     return lax.stop_gradient(trace_objective(loss, flat, name="value_fn (without has_aux=True)"))

@@ -1,6 +1,7 @@
 """The methods of `minimize`, one step to an update."""
 
-import functools
+import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,6 +25,11 @@ from nsjax.runtime.staging import staged
 
 # Beyond a kink the slope may be this many times the one that is stored.
 _SLOPE_MARGIN = 4
+_CHAINED = (
+    "This method takes its gradients from value_fn, so it ignores what comes before it in "
+    "optax.chain. In place of optax.freeze(mask) give it frozen=mask, and in place of "
+    "add_decayed_weights add the penalty to value_fn."
+)
 
 
 class MethodState(NamedTuple):
@@ -58,12 +64,13 @@ def quasi_newton(
     Call it as `update(grads, state, params, value_fn=loss, **extra)`. It evaluates the loss and its
     Clarke gradients itself, so `grads`, `value` and `grad` are accepted but not needed. Updates
     are zero once `state.status` is no longer RUNNING. If the parameters or the loss are changed
-    from outside, it starts again.
+    from outside, it starts again. Links before it in a chain have no effect, and it warns of them.
 
     Args:
         tol: The tolerance of the stopping test.
         has_aux: Whether the loss returns `(value, aux)`.
-        **options: Those of `nsjax.QuasiNewton`.
+        **options: Those of `nsjax.QuasiNewton`, and `frozen`: a mask as for `optax.freeze`, or a
+            function from the parameters to one.
 
     Examples:
         >>> import jax.numpy as jnp, nsjax, optax
@@ -103,7 +110,9 @@ def curve_search(
 def _wrap(
     kind: Any, tol: Numeric | None, has_aux: bool, options: dict[str, Any]
 ) -> optax.GradientTransformationExtraArgs:
-    method = kind(**options.pop("options", {}), **options)  # inject_hyperparams nests them
+    options = options.pop("options", {}) | options  # inject_hyperparams nests them
+    frozen = options.pop("frozen", None)
+    method = kind(**options)
     if tol is not None:
         check_range("tol", tol)
 
@@ -122,7 +131,26 @@ def _wrap(
             model=tuple(jnp.zeros(shape.shape, shape.dtype) for shape in shapes),
         )
 
-    return transformation(init, functools.partial(_update, method, tol, has_aux))
+    def step(*arguments: Any) -> tuple[Any, MethodState]:
+        _warn_if_chained()
+        return _update(method, tol, has_aux, *arguments)
+
+    return transformation(init, step, frozen)
+
+
+def _warn_if_chained() -> None:
+    """Warn if the caller is a later link of an optax chain.
+
+    Only the call stack shows that while tracing. The incoming values would not tell a frozen leaf
+    from a zero gradient, or from a placeholder.
+    """
+    frame: Any = inspect.currentframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("nsjax.", "optax.")):
+        if "chain." in frame.f_code.co_qualname and frame.f_locals.get("new_state"):
+            warnings.warn(_CHAINED, stacklevel=level + 1)
+            return
+        frame, level = frame.f_back, level + 1
 
 
 def _blank(method: Method, params: ArrayTree) -> Any:
@@ -143,11 +171,11 @@ def _update(
     params: ArrayTree,
     given: Any,
     value_fn: Callable[..., Any],
-    extra: dict[str, Any],
+    eps: float,
 ) -> tuple[Any, MethodState]:
     params, state, tol = lax.stop_gradient((params, state, tol))
     x, unravel = ravel(params)
-    problem = make_problem(method, flat_loss(value_fn, params, extra, has_aux), params, tol)
+    problem = make_problem(method, flat_loss(value_fn, params, has_aux), params, tol)
     old = jax.tree.unflatten(jax.tree.structure(_blank(method, params)), state.model)
 
     now = problem.objective(x)
@@ -165,7 +193,9 @@ def _update(
 
     new, stepping = one_kernel(advance)
     point = new.point
-    slack = 2 * problem.eps * jnp.max(jnp.abs(x) + jnp.abs(point.x))
+    slack = (
+        2 * jnp.maximum(problem.eps, eps).astype(x.dtype) * jnp.max(jnp.abs(x) + jnp.abs(point.x))
+    )
     value, grad = tree_where(usable, (point.value, unravel(point.gradient)), nothing_stored(params))
     return unravel(jnp.where(stepping, point.x - x, 0)), state._replace(
         status=jnp.where(usable, new.status, jnp.int32(Status.NON_FINITE)),

@@ -9,15 +9,16 @@ import optax
 from chex import ArrayTree
 from jax import Array
 
+from nsjax.core.bounds import as_bounds
 from nsjax.core.driver import Controls
-from nsjax.core.inputs import as_functions, check_function, check_range
+from nsjax.core.inputs import as_functions, check_function, check_range, is_traced
 from nsjax.core.status import first_status
 from nsjax.core.trees import TreeLike
-from nsjax.optim.loss import FORMAT_VERSION, accepted
+from nsjax.optim.loss import FORMAT_VERSION
+from nsjax.optim.updates import update_to, widened
+from nsjax.optim.wrapping import Function, with_keywords
 from nsjax.proximal.prox import zero
 from nsjax.proximal.request import make_request, solve_request
-
-Function = Callable[..., Any]
 
 
 class ProximalState(NamedTuple):
@@ -36,7 +37,8 @@ def proximal(
     The new parameters are `nsjax.prox(regularizer, params + updates, step=step)`. After
     `optax.sgd(step)` this minimises the loss plus the regulariser, also with minibatches. After
     Adam or the like, the regulariser acts as decoupled weight decay does, and is not scaled with
-    each coordinate's gradient. If the solve fails, the updates are zero and the status says why.
+    each coordinate's gradient; `regularized` minimises the sum with any rule. If the solve fails,
+    the updates are zero and the status says why.
 
     Args:
         regularizer: A convex function of the parameters. It receives those extra keyword arguments
@@ -52,7 +54,8 @@ def proximal(
         [0. 2.]
     """
     check_function(regularizer, name="regularizer")
-    if not callable(step):
+    # `optax.inject_hyperparams` passes each value of a schedule, which may be zero.
+    if not callable(step) and (is_traced(step) or jnp.ndim(step) or step != 0):
         check_range("step", step)
     return _chained(regularizer, step, (), (), None)
 
@@ -98,30 +101,26 @@ def _chained(
         if not jax.tree.leaves(params):  # as for a label of optax.partition that is not used
             return updates, state
 
-        def bound(function: Function) -> Function:
-            return jax.tree_util.Partial(_with_keywords, function, accepted(function, extra))
-
-        rate = jnp.asarray(step(state.count) if callable(step) else step)
-        moved = optax.apply_updates(params, updates)
+        rate = widened(jnp.asarray(step(state.count) if callable(step) else step))
+        moved = optax.apply_updates(*widened((params, updates)))
         # A schedule may start or end at zero, where the prox is the identity.
         idle = rate == 0
-        limits = list(map(bound, constraints)), list(map(bound, equalities))
+        (fun,), *limits = (
+            with_keywords(f, extra) for f in ([regularizer], constraints, equalities)
+        )
         request, embedding = make_request(
-            bound(regularizer), moved, (), jnp.where(idle, 1, rate), None, bounds, *limits
+            fun, moved, (), jnp.where(idle, 1, rate), None, bounds, *limits
         )
         found = solve_request(
             request, embedding, request.options(None, Controls(), needs_value=False)
         )
 
-        def change(old: Array, moved: Array, new: Array) -> Array:
-            return jnp.where(found.success, jnp.where(idle, moved, new) - old, 0)
+        def change(old: Array, moved: Array, new: Array, *sides: Array) -> Array:
+            new = jnp.where(idle, moved, new)
+            return jnp.where(found.success, update_to(new, old, new - moved, sides or None), 0)
 
         count = jnp.asarray(optax.safe_increment(state.count))
-        updates = jax.tree.map(change, params, moved, found.x)
+        updates = jax.tree.map(change, params, moved, found.x, *(as_bounds(bounds, moved) or ()))
         return updates, state._replace(count=count, status=found.status)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _with_keywords(function: Function, extra: dict[str, Any], params: ArrayTree) -> Any:
-    return function(params, **extra)

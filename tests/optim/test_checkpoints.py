@@ -79,7 +79,7 @@ def test_a_checkpoint_resumes_where_it_left_off(name, float32):
 
 
 def test_every_transformation_has_a_checkpoint():
-    later = {"projection", "value_and_grad_from_state"}
+    later = {"lagrangian", "regularized", "projection", "value_and_grad_from_state"}
     names = {name for name in optim.__all__ if name.islower()} - later
     short = {name.removeprefix("scale_by_").removesuffix("_linesearch") for name in names}
     assert short <= set(TRANSFORMATIONS)
