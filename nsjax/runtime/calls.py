@@ -1,10 +1,10 @@
 """How to evaluate an equation, and how to open one that holds a jaxpr, in any version of JAX."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jax.interpreters import ad
 
 # Calls that only wrap a body, and the parameter that holds it.
@@ -32,6 +32,14 @@ def bind(eqn: JaxprEqn, *inputs: Any) -> list[Any]:
 def body_of(eqn: JaxprEqn) -> Any:
     """The jaxpr that a plain call or a custom derivative rule wraps."""
     return eqn.params[PLAIN_CALLS.get(eqn.primitive.name, "call_jaxpr")]
+
+
+def equations_in(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """The equations of a jaxpr, open or closed, at any depth."""
+    for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        yield eqn
+        for body in jaxprs_in_params(eqn.params):
+            yield from equations_in(body)
 
 
 def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive, jaxprs_in_params
+from jax.extend.core import Primitive
 from jax.interpreters import batching
 
+from nsjax.runtime.calls import equations_in
 from nsjax.runtime.internals import eager_levels
 
 # Each `vmap` notes its axes in the parameters, and passes the call on.
@@ -85,11 +86,8 @@ def holds_anywhere(condition: Any) -> bool | None:
 
 def watches_batch(jaxpr: Any) -> bool:
     """Whether members in turn would differ from a batch, as for a progress bar or a time limit."""
-    return bool(jaxpr.effects) or any(
-        eqn.params.get("vmap_method") == "broadcast_all"
-        or any(map(watches_batch, jaxprs_in_params(eqn.params)))
-        for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns
-    )
+    methods = (eqn.params.get("vmap_method") for eqn in equations_in(jaxpr))
+    return bool(jaxpr.effects) or "broadcast_all" in methods
 
 
 def _note_axes(operands: Sequence[Any], axes: Sequence[Any], /, **params: Any) -> Any:

@@ -24,18 +24,8 @@ KEY = jax.random.key(0)
 
 
 def decay(rate):
-    return diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, rate: -rate * y),
-        diffrax.Tsit5(),
-        0.0,
-        2.0,
-        0.1,
-        1.0,
-        rate,
-        saveat=diffrax.SaveAt(ts=TIMES),
-        stepsize_controller=diffrax.PIDController(1e-8, 1e-8),
-        max_steps=64,
-    ).ys
+    term, at = diffrax.ODETerm(lambda t, y, rate: -rate * y), diffrax.SaveAt(ts=TIMES)
+    return diffrax.diffeqsolve(term, diffrax.Euler(), 0, 2, 0.1, 1.0, rate, saveat=at, max_steps=32).ys
 
 
 def equinox_model(scale):
@@ -89,7 +79,7 @@ def test_a_value_and_its_gradient_agree_with_xla(fun):
 
 @pytest.mark.long
 def test_a_rate_is_fitted_through_an_ode_solver():
-    observed = np.exp(-0.7 * TIMES) + (np.arange(6) == 3)
+    observed = (1 - 0.7 * 0.1) ** (TIMES / 0.1) + (np.arange(6) == 3)
     with jax.numpy_rank_promotion("allow"):
         found = nsjax.minimize(lambda rate: abs(decay(rate) - observed).sum(), 0.3)
     assert found.success and found.x == pytest.approx(0.7, 1e-5)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, Var, jaxpr_as_fun
 
-from nsjax.runtime.calls import PLAIN_CALLS, bind, body_of
+from nsjax.runtime.calls import PLAIN_CALLS, bind, body_of, equations_in
 from nsjax.runtime.interpreter import arrays, control, costs, elementwise, indexing, linalg
 from nsjax.runtime.interpreter.control import to_host
 from nsjax.runtime.interpreter.costs import Meter
@@ -98,6 +98,8 @@ class Block:
                 results = self._open(eqn.params.get("body") or body_of(eqn), operands, lines)
             elif name in _IDENTITIES or _keeps_its_operands(eqn):
                 results = operands
+            elif name not in RULES and (body := _implementation(eqn)):
+                results = self._open(body, operands, lines)
             else:
                 results = self._line(eqn, operands, lines)
             slots.update(zip(eqn.outvars, results, strict=True))
@@ -150,6 +152,22 @@ def _keeps_its_operands(eqn: Any) -> bool:
     if eqn.primitive.name == "convert_element_type":  # which may change only the weak type
         return eqn.invars[0].aval.dtype == eqn.outvars[0].aval.dtype
     return eqn.primitive.name == "nsjax_routine" and eqn.params["on_host"] is None
+
+
+def _implementation(eqn: Any) -> Any:
+    """The jaxpr of another library's primitive, if that library evaluates it with JAX."""
+    function = eqn.primitive.impl
+    library = getattr(function, "__module__", "jax").partition(".")[0]
+    if library in ("jax", "nsjax", "functools") or eqn.effects:
+        return None
+    try:
+        body = jax.make_jaxpr(functools.partial(function, **eqn.params))(
+            *(atom.aval for atom in eqn.invars)
+        )
+    except Exception:
+        return None
+    is_circular = any(inner.primitive is eqn.primitive for inner in equations_in(body))
+    return None if is_circular or body.out_avals != [v.aval for v in eqn.outvars] else body
 
 
 def _release(released: set[int], slots: list[Any]) -> None:
