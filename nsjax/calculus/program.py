@@ -15,7 +15,7 @@ from nsjax.calculus.fingerprint import fingerprint
 from nsjax.calculus.operands import without_values
 from nsjax.calculus.plain_types import communicates
 from nsjax.calculus.walker import Domain, walk
-from nsjax.core.data import foreign_cause
+from nsjax.core.data.foreign import foreign_cause
 from nsjax.runtime.internals import eager_levels, forget_conversions
 
 

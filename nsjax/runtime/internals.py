@@ -6,7 +6,10 @@ here is the cautious one: calls go to plain `jit`, and no function counts as JAX
 
 import contextlib
 import enum
+import itertools
 import os
+import traceback
+import types
 import weakref
 from collections.abc import Iterable
 from typing import Any
@@ -74,7 +77,31 @@ def file_of(traced: Any) -> str:
 
 def is_from_jax(traced: Any) -> bool:
     """Whether a jaxpr or a rule comes from one of JAX's own functions."""
-    return file_of(traced).startswith(_JAX_SOURCE)
+    return is_jax_file(file_of(traced))
+
+
+def is_jax_file(path: str) -> bool:
+    """Whether a source file is JAX's."""
+    return path.startswith(_JAX_SOURCE)
+
+
+def copy_as(kind: type, array: Any) -> Any:
+    """A traced or sparse array as an instance of a subclass, which JAX takes for the same array."""
+    copy: Any = object.__new__(kind)
+    slots = (name for base in type(array).__mro__ for name in vars(base).get("__slots__", ()))
+    for name in (*slots, *getattr(array, "__dict__", ())):
+        if not name.startswith("__"):
+            setattr(copy, name, getattr(array, name))
+    return copy
+
+
+def attribute_for_jax(array: Any, name: str, caller: types.FrameType) -> Any:
+    """What a `copy_as` tells JAX. `jnp.asarray` calls `__jax_array__` only if it seems concrete."""
+    if name == "to_concrete_value":
+        callers = itertools.islice(traceback.walk_stack(caller), 3)
+        if [frame.f_code.co_name for frame, _ in callers] == [name, "is_concrete", "array"]:
+            return lambda: array
+    return getattr(array, name)
 
 
 def forget_conversions(constants: Iterable[Any]) -> list[weakref.ref[np.ndarray]]:

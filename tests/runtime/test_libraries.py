@@ -25,7 +25,9 @@ KEY = jax.random.key(0)
 
 def decay(rate):
     term, at = diffrax.ODETerm(lambda t, y, rate: -rate * y), diffrax.SaveAt(ts=TIMES)
-    return diffrax.diffeqsolve(term, diffrax.Euler(), 0, 2, 0.1, 1.0, rate, saveat=at, max_steps=32).ys
+    return diffrax.diffeqsolve(
+        term, diffrax.Euler(), 0, 2, 0.1, 1.0, rate, saveat=at, max_steps=32
+    ).ys
 
 
 def equinox_model(scale):
