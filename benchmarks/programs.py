@@ -2,13 +2,14 @@
 
 Every program has its lifted form compared with its values, and its exact prox, if it has one, with
 an independent answer. The sparsity and the degrees are compared once for each structure. A share is
-also solved in full, by `minimize` and by a splitting method. The independent answer is cvxpy's
-for a convex problem. For any other, no feasible neighbour may be lower.
+also solved in full, by `minimize` and by a splitting method. No success may have a lower feasible
+neighbour, or differ from cvxpy's answer. Its derivatives are compared with differences.
 """
 
 import argparse
 import collections
 import concurrent.futures
+import dataclasses
 import functools
 import multiprocessing
 import time
@@ -16,12 +17,12 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import cvxpy as cp
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 import nsjax
+from benchmarks.random_answers import LEVELS, Answer, compare_derivatives
 from benchmarks.random_atoms import ENTRIES, Entry
 from benchmarks.random_programs import VARIANTS, Case, draw
 from nsjax import Status
@@ -35,15 +36,8 @@ from nsjax.splitting import methods
 from nsjax.structure import check
 from nsjax.structure.audit import MisreadWarning
 from nsjax.structure.lifted import Lifted, lifting
-from nsjax.structure.model import Model, read_problem
+from nsjax.structure.model import read_problem
 from nsjax.structure.sparsity import analyse
-
-# A success may be this far above the least value, or outside the set, for each unit of size.
-LEVELS = {"float64": 1e-6, "float32": 2e-3}
-# The same for a program that rounds to bfloat16, which has three digits.
-ROUNDED = 5e-2
-# A neighbour is this far away. At a stationary point it is lower by the square of that at most.
-NEAR = 1e-5
 
 
 class Outcome(NamedTuple):
@@ -92,99 +86,58 @@ def _structure_errors(
             return
 
 
-class Judge:
-    """The independent answer to one problem."""
-
-    def __init__(self, case: Case, model: Model) -> None:
-        self.case, self.level = case, ROUNDED if case.is_rounded else LEVELS[case.dtype]
-        self.fun, self.constraints, self.equalities = (p and _on_host(p) for p in model[:3])
-
-    def value(self, y: np.ndarray) -> float:
-        away = y - self.case.centre
-        return float(self.fun(y)[0]) + away @ self.case.stiffness @ away / 2
-
-    def violation(self, y: np.ndarray) -> float:
-        parts = [self.constraints(y)[0]] if self.constraints else []
-        parts += [np.abs(self.equalities(y)[0])] if self.equalities else []
-        parts += [self.case.bounds[0] - y, y - self.case.bounds[1]] if self.case.bounds else []
-        return float(np.max(np.concatenate([[0], *parts])))
-
-    @functools.cached_property
-    def least(self) -> float | None:
-        """cvxpy's value, if the problem is convex and cvxpy is sure."""
-        if not self.case.is_convex:
-            return None
-        problem = self.case.twin()
-        try:
-            problem.solve(solver=cp.CLARABEL)
-        except cp.SolverError:
-            return None
-        return problem.value if problem.status == cp.OPTIMAL else None
-
-    def error(self, found: nsjax.Solution, tol: float = 0.0) -> str | None:
-        """What is wrong with the claim of a solution."""
-        status, y = Status(int(found.status)), np.asarray(found.x, float)
-        if status is not Status.SUCCESS:
-            is_false = self.case.is_convex and status in (Status.INFEASIBLE, Status.UNBOUNDED)
-            return f"false {status.name}" if is_false else None
-        value, violation, level = self.value(y), self.violation(y), max(self.level, 10 * tol)
-        allowed = level * (1 + abs(value) + self.case.centre @ self.case.centre)
-        if not violation <= level * (1 + np.abs(y).max()):
-            return f"a violation of {violation:.1e}"
-        if not abs(value - float(found.value)) <= allowed:
-            return f"the value {found.value}, where it is {value}"
-        if self.least is not None:
-            return None if abs(value - self.least) <= allowed else f"{value}, not {self.least}"
-        if level > LEVELS["float64"]:
-            return None
-        mixed = np.random.default_rng(0).normal(size=(20, len(y)))
-        steps = NEAR * np.vstack([np.eye(len(y)), y, self.case.centre - y, mixed])
-        for z in y + np.vstack([steps, -steps]):
-            if (
-                value - self.value(z) > 1000 * NEAR**2 * (1 + abs(value)) >= 0
-                and self.violation(z) <= violation
-            ):
-                return f"a neighbour is lower by {value - self.value(z):.1e}"
-        return None
-
-
-def _comparisons(case: Case, is_first: bool, in_full: bool) -> Iterator[tuple[str, str | None]]:
+def _comparisons(
+    case: Case, is_first: bool, in_full: bool, method: str | None
+) -> Iterator[tuple[str, str | None]]:
     x, limits = case.centre.astype(case.dtype), case.limits()
     request, _ = make_request(case.fun, x, (), 1.0, case.metric, **limits)
     model, like = request.model, jax.ShapeDtypeStruct(x.shape, x.dtype)
-    judge, summary = Judge(case, model), check.outline_of(model, like)
+    answer, summary = Answer(case, model), check.outline_of(model, like)
     if summary.is_whole:
         yield "lifted forms", check.disagreement(model, like)
     if summary.is_whole and is_first:
         lifts = lifting(model, like)
         leaves = evaluate(ClosedJaxpr(lifts.jaxpr, lifts.consts), *jax.tree.leaves(model))
         errors = _structure_errors(
-            lifts.out_tree.unflatten(leaves), x, judge.level, not summary.leftovers
+            lifts.out_tree.unflatten(leaves), x, answer.level, not summary.leftovers
         )
         yield "patterns and degrees", next(errors, None)
     if found := exact_solution(request, request.options(None, Controls())):
-        is_refused = judge.least is not None and not (found.success or case.is_rounded)
-        is_refused &= np.isfinite(judge.value(case.centre))
-        yield "exact proxes", Status(int(found.status)).name if is_refused else judge.error(found)
+        is_refused = answer.least is not None and not (found.success or case.is_rounded)
+        is_refused = is_refused and np.isfinite(answer.at(case.centre[None])[0][0])
+        yield "exact proxes", Status(int(found.status)).name if is_refused else answer.error(found)
     if not in_full:
         return
+    if method is None:
+        model = read_problem(case.objective, x, (), **limits)[0]
+        if splitting := methods.splitting_method(model, like):
+            found = solve_model(model, x, splitting, None, Controls(200), None)
+            yield "splitting solves", answer.error(found, float(found.info["tol"]))
 
-    def objective(y: Any) -> Any:
-        away = y - case.centre
-        return (
-            case.fun(y) + (away @ away if case.metric is None else away @ case.stiffness @ away) / 2
-        )
+    def solve(case: Case) -> nsjax.Solution:
+        found = nsjax.minimize(**case.problem(), method=method and getattr(nsjax, method)())
+        return found if case.units is None else dataclasses.replace(found, x=found.x / case.units)
 
-    found = nsjax.minimize(objective, x, **limits)
-    yield f"solves that {'claim' if found.success else 'do not claim'} success", judge.error(found)
-    model = read_problem(objective, x, (), **limits)[0]
-    if method := methods.splitting_method(model, like):
-        found = solve_model(model, x, method, None, Controls(200), None)
-        yield "splitting solves", judge.error(found, float(found.info["tol"]))
+    try:
+        found = solve(case)
+    except ValueError as error:
+        if method is None or method not in str(error):
+            raise
+        yield "refusals", None
+        return
+    error = answer.error(found, float(found.info.get("tol", 0)) if method else 0.0)
+    yield f"solves that {'claim' if found.success else 'do not claim'} success", error
+    if found.success and not (error or case.is_rounded):
+        yield compare_derivatives(solve, case, found)
 
 
-def compare(seed: int, share: float = 0.0, entries: Sequence[Entry] = ENTRIES) -> Outcome:
-    """Make all comparisons for one program. A `share` of the structures is solved in full."""
+def compare(
+    seed: int, share: float = 0.0, entries: Sequence[Entry] = ENTRIES, method: str | None = None
+) -> Outcome:
+    """Make all comparisons for one program.
+
+    A `share` of the structures is solved in full, by the default or by the `method` of this name.
+    """
     with jax.enable_x64(True):
         case, outcome = draw(seed, entries), Outcome([], [])
     in_full = np.random.default_rng([seed // VARIANTS, 2]).random() < share
@@ -197,7 +150,7 @@ def compare(seed: int, share: float = 0.0, entries: Sequence[Entry] = ENTRIES) -
     ):
         warnings.simplefilter("error", MisreadWarning)
         try:
-            for kind, error in _comparisons(case, seed % VARIANTS == 0, in_full):
+            for kind, error in _comparisons(case, seed % VARIANTS == 0, in_full, method):
                 outcome.made.append(kind)
                 outcome.failed.extend([f"{kind}: {error}"] if error else [])
         except Exception as error:
@@ -205,8 +158,8 @@ def compare(seed: int, share: float = 0.0, entries: Sequence[Entry] = ENTRIES) -
     return outcome._replace(failed=[f"seed {seed}, {what}\n    {case}" for what in outcome.failed])
 
 
-def _batch(seeds: range, share: float) -> list[Outcome]:
-    outcomes = [compare(seed, share) for seed in seeds]
+def _batch(seeds: range, share: float, method: str | None) -> list[Outcome]:
+    outcomes = [compare(seed, share, method=method) for seed in seeds]
     jax.clear_caches()
     return outcomes
 
@@ -216,8 +169,10 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=20_000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--share", type=float, default=0.05, help="of programs solved in full")
+    names = [name for name in nsjax.__all__ if hasattr(getattr(nsjax, name), "default_tol")]
+    parser.add_argument("--method", choices=names, help="for those solves, in place of the default")
     parser.add_argument("--jobs", type=int, default=1, help="processes")
-    options, start, size = parser.parse_args(), time.perf_counter(), 250
+    options, start, size = parser.parse_args(), time.perf_counter(), 10 * VARIANTS
     seeds = range(options.first_seed, options.first_seed + options.count)
     batches = [seeds[i : i + size] for i in range(0, len(seeds), size)]
     made: collections.Counter[str] = collections.Counter()
@@ -225,7 +180,9 @@ def main() -> None:
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(options.jobs, context) as pool:
         run = pool.map if options.jobs > 1 else map
-        for outcomes in run(functools.partial(_batch, share=options.share), batches):
+        for outcomes in run(
+            functools.partial(_batch, share=options.share, method=options.method), batches
+        ):
             for outcome in outcomes:
                 made.update(outcome.made)
                 count, failures = count + 1, failures + bool(outcome.failed)

@@ -1,7 +1,7 @@
 """The atoms that random programs are made of, and near misses of them, each with a twin in cvxpy.
 
-An entry takes an array u, and rising positive weights w with as many entries. A function that is
-not convex, or that cvxpy cannot state, has no twin.
+An entry takes an array u, and weights w with as many entries, which neither fall nor are negative.
+A function that is not convex, or that cvxpy cannot state, has no twin.
 """
 
 import enum
@@ -92,11 +92,30 @@ def _looped(u: Any, w: Any) -> Any:
 
 
 def _with_gaps(w: np.ndarray) -> np.ndarray:
-    return np.where(np.arange(len(w)) % 3 == 1, np.nan, w)
+    return w + np.where(np.arange(len(w)) % 3 == 1, np.nan, 0)
 
 
 def _tariff(u: Any, w: Any) -> Any:
     return cp.maximum(-2 * u - 2, u / 2 + 0.5, 3 * u - 0.75)
+
+
+def _short_table(u: Any, w: Any) -> Any:
+    """Convex within its knots, and flat beyond. Equal weights make the knots collinear."""
+    return jnp.interp(u, np.arange(-1.0, 2), jnp.array([0, w[0], w[0] + w[-1]]))
+
+
+def _wide_table(u: Any, w: Any) -> Any:
+    return jnp.interp(u, np.array([-200.0, 0, 200]), 200 * jnp.array([-w[0], 0, w[-1]]))
+
+
+def _two_slopes(u: Any, w: Any) -> Any:
+    return cp.maximum(w[0] * u, w[-1] * u)
+
+
+def _weighted_eigenvalues(u: Any, w: Any) -> Any:
+    rises = np.diff(w[: u.shape[0]], prepend=0)[::-1]
+    sums = [cp.lambda_sum_largest(_symmetric(u), k) for k in range(1, len(rises))]
+    return rises @ cp.hstack([*sums, cp.trace(u)])
 
 
 def _least_deviations(u: Any, w: Any) -> Any:
@@ -121,6 +140,13 @@ _OF_VECTORS = [
     ("dead zone", lambda u, w: relu(abs(u) - w), lambda u, w: cp.pos(cp.abs(u) - w)),
     ("squared hinge", lambda u, w: relu(u) ** 2, lambda u, w: cp.pos(u) ** 2),
     ("capped", lambda u, w: jnp.minimum(abs(u), w)),
+    ("ceiling", jnp.minimum),
+    ("concave hinge", lambda u, w: u / 2 - relu(u)),
+    ("falling slopes", lambda u, w: jnp.where(u > 0, w[0] * u, w[-1] * u)),
+    ("rising slopes", lambda u, w: jnp.where(u > 0, w[-1] * u, w[0] * u), _two_slopes),
+    ("wide table", _wide_table, _two_slopes),
+    ("short table", _short_table),
+    ("short table and a hinge", lambda u, w: _short_table(u, w) + 3 * relu(1 - u) - u / 2),
     ("clip", lambda u, w: jnp.clip(u, -1, 1)),
     ("interp", lambda u, w: jnp.interp(u, KNOTS, COSTS), _tariff),
     (
@@ -278,6 +304,8 @@ _OF_SQUARES = [
         lambda u, w: eigvalsh(u)[-2:].sum(),
         lambda u, w: cp.lambda_sum_largest(_symmetric(u), 2),
     ),
+    ("weighted eigenvalues", lambda u, w: eigvalsh(u) @ w[: len(u)], _weighted_eigenvalues),
+    ("logsumexp of eigenvalues", lambda u, w: jax.nn.logsumexp(eigvalsh(u))),
     ("all eigenvalues", lambda u, w: eigvalsh(u)),
     (
         "abs of eigenvalues",

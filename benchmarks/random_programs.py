@@ -1,7 +1,8 @@
 """Random proximal problems: atoms of affine maps, in an objective and in constraints.
 
 A map is a few steps that NumPy can take as well as JAX. So its matrix comes from NumPy alone, and
-gives a convex problem its twin in cvxpy.
+gives a convex problem its twin in cvxpy. Half of the programs round their numbers to halves, so
+that starts and solutions lie on ties and at the ends of tables, and weights are zero or equal.
 """
 
 import functools
@@ -19,8 +20,23 @@ from nsjax.runtime.interpreter.evaluator import evaluate
 
 SIZES = (4, 6, 6, 9)
 # This many successive seeds differ only in their numbers and signs, and so share their traces.
-VARIANTS = 5
+VARIANTS = 20
 Step = Callable[[Any, Any], Any]  # of an array, and of the module numpy or jax.numpy
+
+
+class _Numbers(np.random.Generator):
+    """A generator whose real numbers may be rounded to halves."""
+
+    is_coarse = False
+
+    def normal(self, *args: Any, **options: Any) -> Any:
+        return self._rounded(super().normal(*args, **options))
+
+    def uniform(self, *args: Any, **options: Any) -> Any:
+        return self._rounded(super().uniform(*args, **options))
+
+    def _rounded(self, numbers: Any) -> Any:
+        return np.round(2 * numbers) / 2 + 0.0 if self.is_coarse else numbers
 
 
 class _Dice(NamedTuple):
@@ -148,6 +164,14 @@ class Piece(NamedTuple):
         values = cp.multiply(self.weight, values)
         return cp.sum(values) if self.is_summed else values
 
+    def moved(self, t: Any, rng: np.random.Generator) -> "Piece":
+        """The piece with other numbers. It stays convex for a positive t."""
+        rising = self.rising + t * np.sort(rng.random(len(self.rising)))
+        weight = self.weight
+        if weight is not _ONE and weight is not _NEGATED:
+            weight = weight + t * rng.random(np.shape(weight))
+        return self._replace(rising=rising, weight=weight, level=self.level + t * rng.random())
+
     def __str__(self) -> str:
         weight = "weights" if np.ndim(self.weight) else f"{self.weight:.3g}"
         steps = ", ".join(self.operand.steps)
@@ -164,12 +188,13 @@ _COMMON = {"abs", "relu", "square", "norm", "row norms", "variation", "abs by co
 def _piece(dice: _Dice, size: int, entry: Entry, is_summed: bool) -> Piece:
     (code, data), operand = dice, _operand(dice, size, entry.takes)
     shape = operand(np.zeros(size), np).shape
-    rising, kind = np.sort(data.uniform(0.2, 2, math.prod(shape))), code.random()
+    rising, kind = np.sort(data.uniform(0, 2, math.prod(shape))), code.random()
+    rising = rising if data.random() < 0.85 else np.full_like(rising, rising[0])
     weight: Any = _ONE if kind < 0.35 else _NEGATED
     if kind > 0.42:
         count = _count(entry, shape) if kind > 0.83 else None
-        weight = data.uniform(0.2, 2, count) * (data.random(count) < 0.95)
-        weight = weight * (-0.2 if data.random() < 0.15 else 1)
+        weight = data.uniform(0.2, 2, count) * (data.random(count) < 0.9)
+        weight = weight * data.choice([1, -0.25, -1], p=[0.8, 0.12, 0.08])
     return Piece(entry, operand, rising, weight, is_summed)
 
 
@@ -180,7 +205,10 @@ def _count(entry: Entry, shape: tuple[int, ...]) -> int:
 
 
 class Case(NamedTuple):
-    """Minimise the terms plus half the squared distance from `centre` in `metric`, over a set."""
+    """Minimise the terms plus half the squared distance from `centre` in `metric`, over a set.
+
+    `minimize` begins at `start`. If there are `units`, its variables are these times the others.
+    """
 
     terms: list[Piece]
     constraints: list[Piece]
@@ -189,6 +217,8 @@ class Case(NamedTuple):
     centre: np.ndarray
     metric: np.ndarray | None
     dtype: str
+    start: np.ndarray
+    units: np.ndarray | None
 
     @property
     def pieces(self) -> list[Piece]:
@@ -210,13 +240,41 @@ class Case(NamedTuple):
     def fun(self, x: Any) -> Any:
         return sum((term(x) for term in self.terms[1:]), self.terms[0](x)) if self.terms else 0.0
 
-    def limits(self) -> dict[str, Any]:
+    def objective(self, x: Any) -> Any:
+        away = x - self.centre
+        square = away @ away if self.metric is None else away @ self.stiffness @ away
+        return self.fun(x) + square / 2
+
+    def limits(self, units: np.ndarray | None = None) -> dict[str, Any]:
         """The keywords that give the set."""
+
+        def excess(piece: Piece) -> Callable[[Any], Any]:
+            return lambda x: piece(x if units is None else x / units) - piece.level
+
+        is_plain = units is None or self.bounds is None
         return {
-            "constraints": [lambda x, p=p: p(x) - p.level for p in self.constraints],
-            "equalities": [lambda x, p=p: p(x) - p.level for p in self.equalities],
-            "bounds": self.bounds,
+            "constraints": list(map(excess, self.constraints)),
+            "equalities": list(map(excess, self.equalities)),
+            "bounds": self.bounds if is_plain else tuple(units * side for side in self.bounds),
         }
+
+    def problem(self) -> dict[str, Any]:
+        """The keywords for `minimize`."""
+        if (units := self.units) is None:
+            return {"fun": self.objective, "x0": self.start.astype(self.dtype), **self.limits()}
+        x0 = (units * self.start).astype(self.dtype)
+        return {"fun": lambda x: self.objective(x / units), "x0": x0, **self.limits(units)}
+
+    def moved(self, t: Any) -> "Case":
+        """The case with its centre, weights, levels and bounds moved along a fixed line."""
+        rng, size = np.random.default_rng(0), len(self.centre)
+        pieces = {
+            name: [piece.moved(t, rng) for piece in getattr(self, name)]
+            for name in ("terms", "constraints", "equalities")
+        }
+        shift, centre = t * rng.normal(size=size), self.centre + t * rng.normal(size=size)
+        bounds = self.bounds and (self.bounds[0] + shift, self.bounds[1] + shift)
+        return self._replace(centre=centre, bounds=bounds, **pieces)
 
     def twin(self) -> cp.Problem:
         x = cp.Variable(len(self.centre))
@@ -233,6 +291,8 @@ class Case(NamedTuple):
         parts += [f"{piece} == level" for piece in self.equalities]
         parts += ["bounds"] * (self.bounds is not None)
         parts += [] if self.metric is None else [f"a metric of shape {self.metric.shape}"]
+        if self.units is not None:
+            parts += [f"units from {self.units.min():.0e} to {self.units.max():.0e}"]
         return f"{len(self.centre)} of {self.dtype}: {'; '.join(parts)}"
 
 
@@ -240,15 +300,20 @@ def draw(seed: int, entries: Sequence[Entry] = ENTRIES) -> Case:
     """The feasible problem of this seed. Successive structures go through the entries."""
     structure = seed // VARIANTS
     code, data = dice = _Dice(
-        np.random.default_rng([structure, 0]), np.random.default_rng([seed, 1])
+        np.random.default_rng([structure, 0]), _Numbers(np.random.PCG64([seed, 1]))
     )
+    data.is_coarse = data.random() < 0.5
     size, common = int(code.choice(SIZES)), [e for e in ENTRIES if e.name in _COMMON] + [_AFFINE]
     inside, centre = data.normal(size=size), 2 * data.normal(size=size)
+    if data.is_coarse:
+        centre = np.where(
+            data.random(size) < data.choice([0, 0.5, 1]), data.choice([0, 0, 1]), centre
+        )
 
     def limit(entry: Entry, is_equality: bool = False) -> Piece:
         piece = _piece(dice, size, entry, is_equality or code.random() < 0.4)
         (value,) = evaluate(jax.make_jaxpr(piece)(inside), inside)
-        level = value + (0 if is_equality else data.uniform(0.05, 1))
+        level = value + (0 if is_equality else data.uniform(0.3, 1))
         return piece._replace(level=level if code.random() < 0.5 else float(np.max(level)))
 
     def other() -> Entry:
@@ -269,4 +334,7 @@ def draw(seed: int, entries: Sequence[Entry] = ENTRIES) -> Case:
         root = data.normal(size=(size, size)) / size
         metric = data.uniform(0.5, 2, size) if kind < 0.17 else np.eye(size) + root @ root.T
     dtype = "float32" if code.random() < 0.15 else "float64"
-    return Case(terms, constraints, equalities, bounds, centre, metric, dtype)
+    start, units = [centre, centre, np.zeros(size), inside][data.integers(4)], None
+    if code.random() < 0.25:
+        units = np.ones(size) * 10.0 ** data.integers(-15, 16, size if data.random() < 0.5 else 1)
+    return Case(terms, constraints, equalities, bounds, centre, metric, dtype, start, units)
