@@ -43,6 +43,10 @@ class Domain(abc.ABC):
         """Whether the value depends on the variable."""
         return isinstance(value, self.kind)
 
+    def equations(self, jaxpr: Any) -> Sequence[JaxprEqn]:
+        """The equations to read, in which one may stand for several of the jaxpr's."""
+        return equations_of(jaxpr)
+
     def enter(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         """The outputs of a plain call such as `jit`."""
         return walk(self, body_of(eqn), inputs)
@@ -113,7 +117,7 @@ def walk(
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
-    for eqn in equations_of(jaxpr):
+    for eqn in equations_of(jaxpr) if domain is None else domain.equations(jaxpr):
         operands = [read(atom) for atom in eqn.invars]
         outputs: Sequence[Any]
         if domain is None or not (domain.reads_all or any(map(domain.owns, operands))):

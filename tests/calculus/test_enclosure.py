@@ -272,7 +272,7 @@ def test_a_users_function_is_not_taken_for_its_namesake_in_jax():
 @pytest.mark.parametrize(
     ("fun", "name"),
     [
-        (special.gammaln, "lgamma"),
+        (lambda x: special.zeta(x, 1.0), "zeta"),
         (lambda x: lax.while_loop(lambda y: y < 9, lambda y: 2 * y, x), "while"),
         (lambda x: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), x.dtype), x), "callback"),
         (lambda x: jnp.abs(x * 1j), "complex"),

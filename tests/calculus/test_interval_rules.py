@@ -71,6 +71,7 @@ CASES = {
     "staircases": lambda x: jnp.round(x) + jnp.ceil(x) + x.astype(int) + jnp.sign(x) * x,
     "remainders": lambda x: x % 0.75 + lax.rem(x, x * 0 + 0.625) + x // 0.875,
     "restated": lambda x: jnp.sinc(x) + special.ndtr(x) + jnp.copysign(x + 1, x - 0.125),
+    "sign bit": lambda x: jnp.where(jnp.signbit(x - 0.125), x, 2 * x),
     "angle": lambda x: jnp.arctan2(x - 1, x) + jnp.polyval(V, x),
     "logic": logic,
     "integers": integers,
@@ -98,8 +99,10 @@ ELSEWHERE = """
     add_any all_gather all_gather_invariant all_to_all device_put eq_to fma fmuladd le_to log2 lt_to
     layout_constraint name one_minus_square optimization_barrier pbroadcast polynomial ppermute psum
     psum_invariant pvary ragged_all_to_all reduce_scatter reshard sharding_constraint stack stage
-    stop_gradient tile unstack ndtr
+    stop_gradient tile unstack cospi sinpi tanpi
 """
+# These have tests of their own, against mpmath.
+SPECIAL = rewrites.special.PRIMITIVES.keys() | rewrites.special.LIBRARY.keys()
 
 
 def names_in(jaxpr):
@@ -116,7 +119,7 @@ def test_the_cases_draw_on_every_rule():
         *(primitives.SUMS, primitives.COMPARISONS),
     )
     used = {name for fun in CASES.values() for name in names_in(trace(fun, np.float32(1)).jaxpr)}
-    assert set().union(*tables) - used - set(ELSEWHERE.split()) == set()
+    assert set().union(*tables) - used - set(ELSEWHERE.split()) <= SPECIAL
 
 
 def on_batch(function):

@@ -16,13 +16,13 @@ from nsjax.calculus import primitives
 from nsjax.calculus.intervals.arithmetic import is_real
 from nsjax.calculus.intervals.cone import nsjax_sqrt_derivative
 from nsjax.calculus.intervals.elementary import FUNCTIONS
+from nsjax.calculus.intervals.library import Unsupported, library_name, no_rule
+from nsjax.calculus.intervals.monotone import monotone_of
 from nsjax.calculus.intervals.ranges import MOVES, PRODUCTS, STAIRCASES
 from nsjax.calculus.intervals.rewrites import (
     RewritingDomain,
     input_avals,
-    library_name,
     output_avals,
-    unsupported,
 )
 from nsjax.calculus.program import Program
 from nsjax.calculus.walker import bind
@@ -66,6 +66,12 @@ class _Duals(RewritingDomain):
         }
         if name in STAIRCASES or not tangents or not any(map(is_real, output_avals(eqn))):
             return bind(eqn, *values)
+        if (function := monotone_of(eqn)) and function.derivative:
+            if tangents.keys() != {len(values) - 1}:
+                raise Unsupported("the derivative in a shape parameter")
+            with jax.numpy_rank_promotion("allow"):
+                tangent = function.derivative(*values) * inputs[-1].tangent
+            return [_Dual(bind(eqn, *values)[0], tangent)]
         if name in _BY_JAX:
 
             def moved(changed: dict[int, Array]) -> list[Array]:
@@ -76,7 +82,7 @@ class _Duals(RewritingDomain):
                 slopes = [tangents[0] * _STABLE[name](values[0])]
             return [_Dual(*pair) for pair in zip(results, slopes, strict=True)]
         if name not in ("abs", "sqrt", "max", "min"):
-            raise unsupported(f"'{name}'")
+            raise no_rule(eqn)
         value = bind(eqn, *values)[0]
         a, b = values[0], values[-1]
         first, second = tangents.get(0, 0), tangents.get(1, 0)

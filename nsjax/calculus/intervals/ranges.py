@@ -14,12 +14,12 @@ from nsjax.calculus.intervals import arithmetic as ia
 from nsjax.calculus.intervals import tables
 from nsjax.calculus.intervals.arithmetic import Interval
 from nsjax.calculus.intervals.elementary import FUNCTIONS, real_power
+from nsjax.calculus.intervals.library import Unsupported, is_table_search, no_rule
+from nsjax.calculus.intervals.monotone import monotone_of
 from nsjax.calculus.intervals.rewrites import (
     RewritingDomain,
     input_avals,
-    is_table_search,
     output_avals,
-    unsupported,
 )
 from nsjax.calculus.walker import bind
 
@@ -44,6 +44,7 @@ class Ranges(RewritingDomain):
     """Carries an `Interval` for each value."""
 
     kind = Interval
+    needs_derivatives = False
 
     def lift(self, constant: Any) -> Interval:
         return ia.point(jnp.asarray(constant))
@@ -75,7 +76,7 @@ def bound(eqn: JaxprEqn, operands: list[Interval]) -> list[Interval]:
     """Bounds on the results of an equation, from bounds on its operands."""
     name = eqn.primitive.name
     if not eqn.outvars:
-        raise unsupported(f"'{name}'")
+        raise no_rule(eqn)
     if name in MOVES or name in primitives.SUMS:
         return _linear(eqn, operands)
     result = _single(eqn, operands)
@@ -118,9 +119,11 @@ def _single(eqn: JaxprEqn, operands: list[Interval]) -> Interval:
         return ia.power(x, eqn.params["y"])
     if name == "pow":
         return real_power(x, operands[1].lo.astype(dtype))
+    if function := monotone_of(eqn):
+        return function.bound(Ranges(), operands)
     if name in FUNCTIONS:
         return FUNCTIONS[name].value(x)
-    raise unsupported(f"'{name}'")
+    raise no_rule(eqn)
 
 
 _ARITHMETIC: dict[str, Callable[..., Interval]] = {
@@ -225,7 +228,7 @@ def _linear(eqn: JaxprEqn, operands: list[Interval]) -> list[Interval]:
     are_fixed = all(index.lo is index.hi for index in indices)
     if name in primitives.SUMS:
         if not are_fixed:
-            raise unsupported(f"'{name}' at an index that depends on the variable")
+            raise Unsupported("a sum at an index that depends on the variable")
         return [_sum(lambda *values: move(*values)[0], _terms(eqn), data)]
     moved = ia.each(move, *data)
     results = [Interval(lo, hi) for lo, hi in zip(moved.lo, moved.hi, strict=True)]

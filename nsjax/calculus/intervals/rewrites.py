@@ -5,10 +5,11 @@ derivatives need rules only for what remains.
 """
 
 import abc
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,11 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from nsjax.calculus.fingerprint import is_from_jax
-from nsjax.calculus.intervals import tables
+from nsjax.calculus.intervals import special, tables
 from nsjax.calculus.intervals.arithmetic import is_real
-from nsjax.calculus.walker import Domain, body_of, walk, walk_scan
+from nsjax.calculus.intervals.library import Unsupported, is_table_search, library_name, outlined
+from nsjax.calculus.intervals.monotone import monotone_of
+from nsjax.calculus.walker import Domain, walk, walk_scan
 
 # Shorter sums are written out: they fuse with their neighbours and get a tighter error bound.
 _SHORT_SUM = 4
@@ -31,6 +33,8 @@ Rewrite = Callable[..., Any]
 
 class RewritingDomain(Domain):
     """A domain that rewrites what it can, and enters loops and custom derivative rules."""
+
+    needs_derivatives: ClassVar[bool] = True
 
     @abc.abstractmethod
     def rule(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
@@ -44,41 +48,59 @@ class RewritingDomain(Domain):
         """The output of `jnp.interp` on a constant table, in one dtype and with no end values."""
         return super().enter(eqn, [x, knots, heights])
 
+    def equations(self, jaxpr: Any) -> Sequence[JaxprEqn]:
+        return outlined(jaxpr)
+
     def apply(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         name = eqn.primitive.name
         if name in ("custom_jvp_call", "custom_vjp_call"):
-            return walk(self, body_of(eqn), inputs)
-        if name == "scan":
-            return self.scan(eqn, inputs)
+            return self.enter(eqn, inputs)
         if name in ("debug_callback", "debug_print"):
             return []
-        if any(jnp.issubdtype(aval.dtype, jnp.complexfloating) for aval in output_avals(eqn)):
-            raise unsupported(f"{name} with a complex result")
-        if is_table_search(eqn) and self.owns(inputs[0]):
-            raise unsupported("'searchsorted' in a table that depends on the variable")
-        rewrite = _primitive_rewrite(eqn, inputs, self.owns)
-        return self.rule(eqn, inputs) if rewrite is None else self._follow(rewrite, eqn, inputs)
+        with _naming(eqn):
+            if name == "scan":
+                return self.scan(eqn, inputs)
+            if any(jnp.issubdtype(aval.dtype, jnp.complexfloating) for aval in output_avals(eqn)):
+                raise Unsupported("a complex result")
+            if is_table_search(eqn) and self.owns(inputs[0]):
+                raise Unsupported("a search in a table that depends on the variable")
+            rewrite = _primitive_rewrite(eqn, inputs, self.owns)
+            return self.rule(eqn, inputs) if rewrite is None else self._follow(rewrite, eqn, inputs)
 
     def enter(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
-        name = library_name(eqn)
-        if name == "searchsorted" and not self.owns(inputs[0]):
-            return self.rule(eqn, inputs)
-        if name == "_interp" and tables.is_one_table(eqn) and not any(map(self.owns, inputs[1:3])):
-            if not tables.is_plain(eqn):
-                return self._follow(functools.partial(tables.in_plain_terms, eqn), eqn, inputs)
-            return self.interpolate(eqn, inputs[0], *map(jnp.asarray, inputs[1:]))
-        if name in _LIBRARY and any(is_real(aval) for aval in output_avals(eqn)):
-            dtype = output_avals(eqn)[0].dtype
-            return self._follow(
-                lambda *args: _LIBRARY[name](*(arg.astype(dtype) for arg in args)), eqn, inputs
-            )
-        return super().enter(eqn, inputs)
+        name, function = library_name(eqn), monotone_of(eqn)
+        with _naming(eqn):
+            has_order = function and function.error and not function.trends
+            if has_order and any(map(self.owns, inputs[:-1])):
+                raise Unsupported("an order that depends on the variable")
+            if function and (function.derivative or not self.needs_derivatives):
+                return self.rule(eqn, inputs)
+            if name == "searchsorted" and not self.owns(inputs[0]):
+                return self.rule(eqn, inputs)
+            if name == "interp" and tables.is_one_table(eqn):
+                if any(map(self.owns, inputs[1:3])):
+                    return super().enter(eqn, inputs)
+                if not tables.is_plain(eqn):
+                    return self._follow(functools.partial(tables.in_plain_terms, eqn), eqn, inputs)
+                return self.interpolate(eqn, inputs[0], *map(jnp.asarray, inputs[1:]))
+            if rewrite := _library_rewrite(eqn):
+                return self._follow(rewrite, eqn, inputs)
+            return super().enter(eqn, inputs)
 
     def _follow(self, rewrite: Rewrite, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in input_avals(eqn)]
-        with jax.numpy_rank_promotion("allow"):
+        with jax.numpy_rank_promotion("allow"), jax.disable_jit(False):
             jaxpr = jax.make_jaxpr(lambda *args: rewrite(*args))(*shapes)
         return walk(self, jaxpr, inputs)
+
+
+@contextlib.contextmanager
+def _naming(eqn: JaxprEqn) -> Iterator[None]:
+    try:
+        yield
+    except Unsupported as error:
+        error.place(eqn)
+        raise
 
 
 def input_avals(eqn: JaxprEqn) -> list[Any]:
@@ -91,29 +113,23 @@ def output_avals(eqn: JaxprEqn) -> list[Any]:
     return [var.aval for var in eqn.outvars]
 
 
-def unsupported(what: str) -> NotImplementedError:
-    """The error for a primitive that cannot be bounded."""
-    return NotImplementedError(
-        f"nsjax has no interval rule for the primitive {what}. Write that step with the "
-        "operations listed in docs/intervals.md. nearest_root and nearest_extremum also take "
-        "your own bound, as `lipschitz` or `slope`."
-    )
-
-
-def library_name(eqn: JaxprEqn) -> str | None:
-    """The name of a jitted function, if it is JAX's own, and no namesake or derivative of it."""
-    if eqn.primitive.name not in ("jit", "pjit"):
+def _library_rewrite(eqn: JaxprEqn) -> Rewrite | None:
+    name, avals = library_name(eqn), input_avals(eqn)
+    if name not in _LIBRARY or len(eqn.outvars) > 1:
         return None
-    body = body_of(eqn)
-    # The parts of a derivative keep the function's name, but not the names of its arguments.
-    is_original = getattr(body, "jaxpr", body).debug_info.arg_names is not None
-    return eqn.params["name"] if is_original and is_from_jax(body) else None
-
-
-def is_table_search(eqn: JaxprEqn) -> bool:
-    """Whether this is `searchsorted`. Newer JAX leaves its primitive bare in a derivative."""
-    is_bare = type(eqn.params.get("_prim")).__name__ == "SearchSorted"
-    return is_bare or library_name(eqn) == "searchsorted"
+    (result,) = output_avals(eqn)
+    # A custom rule takes its constants first. One of two arguments shows in the `jit` within.
+    is_custom = eqn.primitive.name == "custom_jvp_call"
+    if is_custom and (name not in special.LIBRARY or name in ("betaln", "expn")):
+        return None
+    # `expn` maps itself over its arguments, whose axes then need not line up.
+    if name == "expn" and any(aval.shape not in ((), result.shape) for aval in avals):
+        return None
+    first = len(avals) - 1 if is_custom else 0
+    dtype = avals[0].dtype if name == "signbit" else result.dtype
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return None
+    return lambda *args: _LIBRARY[name](*(arg.astype(dtype) for arg in args[first:]))
 
 
 def _primitive_rewrite(
@@ -134,7 +150,7 @@ def _primitive_rewrite(
     if name == "sort" and len(inputs) == 1:
         return functools.partial(_sort, params["dimension"])
     if name == "scatter" and params["update_jaxpr"] is not None and _reads_target(eqn):
-        raise unsupported("'scatter' with a function, as in .at[].apply")
+        raise Unsupported("an update by a function, as in .at[].apply")
     if name == "cond":
         return functools.partial(_every_branch, params["branches"])
     if name == "mul" and inputs[0] is inputs[1]:
@@ -269,9 +285,11 @@ def _sinc(x: Array) -> Array:
 _SINC_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
 
 _ELEMENTWISE: dict[str, Rewrite] = {
+    **special.PRIMITIVES,
     "add_any": lax.add,
     "atan2": _atan2,
     "clamp": lambda low, x, high: lax.min(lax.max(x, low), high),
+    "cospi": lambda x: jnp.cos(math.pi * x),
     "fma": lambda a, b, c: a * b + c,
     "fmuladd": lambda a, b, c: a * b + c,
     "log2": lambda x: jnp.log(x) / math.log(2),
@@ -280,8 +298,10 @@ _ELEMENTWISE: dict[str, Rewrite] = {
     "rem": _rem,
     "rsqrt": lambda x: 1 / jnp.sqrt(x),
     "sign": _sign,
+    "sinpi": lambda x: jnp.sin(math.pi * x),
     "square": lambda x: lax.integer_pow(x, 2),
     "stop_gradient": lambda x: x,
+    "tanpi": lambda x: jnp.tan(math.pi * x),
 }
 _FOLDS = {
     "reduce_and": lax.bitwise_and,
@@ -294,11 +314,12 @@ _FOLDS = {
 _PREFIXES = {"cummax": lax.max, "cummin": lax.min, "cumprod": lax.mul}
 
 # JAX computes these with guards and bit tricks that intervals cannot see through.
-_LIBRARY: dict[str | None, Rewrite] = {
+_LIBRARY: dict[Any, Rewrite] = {
+    **special.LIBRARY,
     "copysign": lambda x, y: jnp.where(y < 0, -jnp.abs(x), jnp.abs(x)),
     "floor_divide": lambda x, y: jnp.floor(x / y),
     "hypot": lambda x, y: jnp.sqrt(x**2 + y**2),
-    "ndtr": lambda x: lax.erfc(-x / math.sqrt(2)) / 2,
     "remainder": _mod,
+    "signbit": lambda x: x < 0,
     "sinc": _sinc,
 }

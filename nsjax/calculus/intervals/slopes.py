@@ -18,11 +18,12 @@ from nsjax.calculus.intervals import arithmetic as ia
 from nsjax.calculus.intervals import cone, lines, ranges, tables
 from nsjax.calculus.intervals.arithmetic import Interval
 from nsjax.calculus.intervals.elementary import FUNCTIONS, real_power_derivative
+from nsjax.calculus.intervals.library import is_table_search
 from nsjax.calculus.intervals.lines import Line, horizon_of, nearest, slope_of
+from nsjax.calculus.intervals.monotone import monotone_of
 from nsjax.calculus.intervals.rewrites import (
     RewritingDomain,
     input_avals,
-    is_table_search,
     output_avals,
 )
 from nsjax.calculus.program import Program
@@ -247,6 +248,8 @@ def _slope(eqn: JaxprEqn, operands: list[Line], result: Line, length: Array) -> 
         return lines.slope_of_max(u, v if name == "max" else lines.negate(u), length)
     if name == "min":
         return ia.neg(lines.slope_of_max(lines.negate(u), lines.negate(v), length))
+    if function := monotone_of(eqn):
+        return function.slope(ranges.Ranges(), operands)
     slope = slope_of(u)
     if name in ("neg", "convert_element_type"):
         return ranges.bound(eqn, [slope])[0]
