@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import gc
 import itertools
 import sys
 import types
@@ -167,3 +168,14 @@ class Cache(Generic[T]):
         if len(self._entries) > self._capacity:
             entries = self._entries.copy()  # the collector or another thread may change them
             self._entries.pop(min(entries.items(), key=lambda item: item[1].last_use)[0], None)
+
+
+def forget_library_traces() -> None:
+    """Clear the jitted functions of JAX and of nsjax, and leave the user's alone.
+
+    JAX keeps a function's trace for every shape until the function dies, which these never do.
+    """
+    for function in [item for item in gc.get_objects() if type(item) is _JITTED]:
+        name = f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '<')}"
+        if name.startswith(("jax.", "nsjax.")) and "<locals>" not in name:
+            function.clear_cache()

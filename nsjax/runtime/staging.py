@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
-from nsjax.runtime.caching import Cache, Call
+from nsjax.runtime.caching import Cache, Call, forget_library_traces
 from nsjax.runtime.internals import eager_levels
 from nsjax.runtime.placement import on_plain_types
 from nsjax.runtime.variant import Policy as Policy
@@ -20,6 +21,9 @@ R = TypeVar("R")
 
 # How many variants of one staged function stay compiled. Each holds a few megabytes of code.
 _CAPACITY = 64
+# A new variant leaves about a megabyte of traces with JAX, which are dropped after this many.
+_VARIANTS_PER_SWEEP = 128
+_new_variants = itertools.count(1)
 
 
 def is_outermost() -> bool:
@@ -81,13 +85,16 @@ def staged(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         call = Call((args, kwargs))
-        known = cache.get(call.key)
+        key = call.key and (call.key, *(getattr(x, "shape", ()) for x in call.operands))
+        known = cache.get(key)
         variant = known or variant_for(call)
         # JAX may hold an earlier copy of a NumPy array, but knows nothing of a new view.
         operands = [x.view() if type(x) is np.ndarray else x for x in call.operands]
         result = _unchecked(variant, operands)
-        if known is None and call.key is not None:
-            cache.put(call.key, call.functions, variant)
+        if known is None and key is not None:
+            cache.put(key, call.functions, variant)
+            if next(_new_variants) % _VARIANTS_PER_SWEEP == 0:
+                forget_library_traces()
         return result
 
     return wrapper
