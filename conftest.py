@@ -56,8 +56,9 @@ def optimised(monkeypatch):
 
 
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """A list that gains an entry whenever XLA compiles."""
+    monkeypatch.setattr("nsjax.runtime.staging._VARIANTS_PER_SWEEP", 2**62)  # which would add some
     events = []
 
     def listen(event, duration, **_):

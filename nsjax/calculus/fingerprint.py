@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from nsjax.calculus.walker import bind, body_of
+from nsjax.runtime.calls import equations_in
 from nsjax.runtime.internals import file_of, forget_conversions, place_of
 from nsjax.runtime.internals import is_from_jax as is_from_jax
 
@@ -152,15 +153,25 @@ def _parameters(eqn: JaxprEqn, with_rules: bool, blanks: Blanks) -> Hashable:
     if not rules:
         return plain
     rule = eqn.params[rules[0]]
-    # `defjvps` wraps a user's rule in a function from JAX's source. So a rule counts as JAX's own
-    # only if it is in the same file as the function that it differentiates.
-    is_fixed = is_from_jax(rule) and file_of(rule) == file_of(body_of(eqn))
-    if is_fixed or not with_rules:
+    if not with_rules or _is_fixed(rule, body_of(eqn)):
         return plain, place_of(rule)
     try:
         return plain, _parameter(_derivative(eqn), with_rules=False)
     except Exception:  # the rule is the user's code, and the solve may never need it
         return plain, _Opaque(rule)
+
+
+def _is_fixed(rule: Any, body: Any) -> bool:
+    """Whether a rule is JAX's own, so that it closes over nothing that can change.
+
+    `defjvps` wraps a user's rule in a function from JAX's source. So the rule must be in the same
+    file as the function that it differentiates, unless that is `relu` itself.
+    """
+    if not (is_from_jax(rule) and is_from_jax(body)):
+        return False
+    is_relu = place_of(body).startswith("relu at ")
+    is_bare = is_relu and not any(eqn.primitive.name in _RULES for eqn in equations_in(body))
+    return is_bare or file_of(rule) == file_of(body)
 
 
 def _derivative(eqn: JaxprEqn) -> Any:
@@ -189,6 +200,8 @@ def _derivative(eqn: JaxprEqn) -> Any:
 
 
 def _parameter(value: Any, with_rules: bool, blanks: Blanks = _NO_BLANKS) -> Hashable:
+    if type(value) in (int, bool, str, type(None)):  # most are, and this runs in every call
+        return type(value), value
     if isinstance(value, (Jaxpr, ClosedJaxpr)):
         body, consts = getattr(value, "jaxpr", value), getattr(value, "consts", ())
         if id(value) in blanks.bodies:
