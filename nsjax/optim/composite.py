@@ -40,6 +40,7 @@ from nsjax.optim.wrapping import (
     trained,
     with_keywords,
 )
+from nsjax.runtime.fusion import once
 from nsjax.runtime.placement import sharded_like
 from nsjax.runtime.staging import staged
 
@@ -185,8 +186,8 @@ def regularized(
         limits = _leaf_bounds(bounds, params)
         plan = plan_for(params, limits, extra)
         _check_room(plan, state.leaves)
-        pulls = _pulls(plan, jax.tree.leaves(params), state.leaves)
-        residuals = [g if s is None else g + s for g, s in zip(slopes, pulls, strict=True)]
+        residuals, sizes, is_finite = _residuals(plan, jax.tree.leaves(params), slopes, state.leaves)
+        residuals = sharded_like(residuals, slopes)
         if "value_fn" in extra:
             added = structure.unflatten(map(jnp.subtract, residuals, slopes))
             extra = tilted(extra, params, added)
@@ -194,12 +195,8 @@ def regularized(
             structure.unflatten(residuals), state.inner_state, params, **extra
         )
         leaves = jax.tree.leaves(given)
-        updates, states, status, is_finite = _step(
-            plan, limits, memory, leaves, slopes, residuals, jax.tree.leaves(moves), state.leaves
-        )
-        inner_state = jax.tree.map(
-            functools.partial(jnp.where, is_finite), inner_state, state.inner_state
-        )
+        batch = _Batch(slopes, jax.tree.leaves(moves), sizes, is_finite)
+        updates, states, status = _step(plan, limits, memory, leaves, batch, state.leaves)
         return structure.unflatten(sharded_like(updates, leaves)), state._replace(
             status=status, inner_state=inner_state, leaves=sharded_like(states, state.leaves)
         )
@@ -249,18 +246,35 @@ def _check_room(plan: Plan, states: Sequence[LeafState]) -> None:
 
 
 @staged
-def _pulls(plan: Plan, leaves: list[Array], states: Sequence[LeafState]) -> list[Array | None]:
-    """What is added to each leaf's gradient."""
+def _residuals(
+    plan: Plan, leaves: list[Array], slopes: list[Array], states: Sequence[LeafState]
+) -> tuple[list[Array], list[Array], Array]:
+    """g + s, its squared lengths, and whether it is finite. If not, it is replaced by zeros."""
     parts = [
         list(state.subgradients[: sum(i in turn.places for turn in plan.turns)])
         for i, state in enumerate(states)
     ]
     for turn in plan.smooth:
         assert turn.penalty is not None
-        slopes = grad(turn.penalty)([leaves[i] for i in turn.places])
-        for i, slope in zip(turn.places, slopes, strict=True):
+        pulls = grad(turn.penalty)([leaves[i] for i in turn.places])
+        for i, slope in zip(turn.places, pulls, strict=True):
             parts[i].append(jnp.conj(slope))
-    return [functools.reduce(jnp.add, part) if part else None for part in parts]
+    residuals = [sum(part, g) for part, g in zip(parts, slopes, strict=True)]
+    sizes = list(map(squared_length, residuals))
+    for i, (part, g) in enumerate(zip(parts, slopes, strict=True)):
+        if part:
+            sizes[i] += (_LEAST_RESIDUAL * jnp.finfo(g.dtype).eps) ** 2 * squared_length(g)
+    sizes, is_finite = once(jax.lax.stop_gradient((sizes, jnp.isfinite(sum(sizes)))))
+    return [jnp.where(is_finite, residual, 0) for residual in residuals], sizes, is_finite
+
+
+class _Batch(NamedTuple):
+    """For each leaf g, u and the squared length of g + s."""
+
+    slopes: list[Array]
+    moves: list[Array]
+    residual_sizes: list[Array]
+    is_finite: Array
 
 
 @staged
@@ -269,18 +283,16 @@ def _step(
     limits: Bounds,
     memory: Numeric,
     given: list[Array],
-    slopes: list[Array],
-    residuals: list[Array],
-    moves: list[Array],
+    batch: _Batch,
     old: Sequence[LeafState],
-) -> tuple[list[Array], tuple[LeafState, ...], Array, Array]:
-    """The updates, the leaves' states, the status, and whether the batch was finite."""
+) -> tuple[list[Array], tuple[LeafState, ...], Array]:
+    """The updates, the leaves' states and the status."""
+    slopes, moves, residual_sizes, is_finite = batch
     starts = [
         leaf if pair is None else jnp.clip(leaf, *(jnp.asarray(b, leaf.dtype) for b in pair))
         for leaf, pair in zip(widened(given), limits, strict=True)
     ]
-    sizes = jax.lax.stop_gradient(list(map(_sizes, moves, residuals, slopes)))
-    is_finite = jnp.isfinite(sum(move + residual for move, residual in sizes))
+    sizes = list(zip(map(squared_length, jax.lax.stop_gradient(moves)), residual_sizes, strict=True))
     states = [
         _observed(state, *seen, memory, is_finite)
         for state, *seen in zip(old, sizes, starts, slopes, strict=True)
@@ -292,13 +304,16 @@ def _step(
     for turn in plan.turns:
         kept = [old[i].subgradients[len(visits[i])] for i in turn.places]
         pace = _pace(turn, [(old[i], states[i], sizes[i]) for i in turn.places], memory)
+        pace = once(jax.lax.stop_gradient(pace))
         reach = jnp.where(pace.moves, pace.step, 0)
         centre = [points[i] + reach * s for i, s in zip(turn.places, kept, strict=True)]
         found = turn.solve(centre, pace.step)
-        has_failed = ~found.success & (pace.moves | pace.learns)
+        has_failed, learns = once(
+            (~found.success & (pace.moves | pace.learns), pace.learns & found.success & is_finite)
+        )
         failures.append((has_failed, found.status))
         for i, v, y, s in zip(turn.places, centre, found.x, kept, strict=True):
-            learnt = jnp.where(pace.learns & found.success & is_finite, (v - y) / pace.step, s)
+            learnt = jnp.where(learns, (v - y) / pace.step, s)
             points[i] = jnp.where(pace.moves, y, points[i])
             visits[i].append(_Visit(points[i], y - v, learnt.astype(s.dtype), pace.moves))
             is_kept[i] &= ~has_failed
@@ -313,7 +328,7 @@ def _step(
             states[i] = states[i]._replace(
                 subgradients=learnt_now + old[i].subgradients[len(seen) :]
             )
-    return updates, tuple(states), first_status(*failures, (True, Status.SUCCESS)), is_finite
+    return updates, tuple(states), first_status(*failures, (True, Status.SUCCESS))
 
 
 class _Visit(NamedTuple):
@@ -331,11 +346,6 @@ class _Pace(NamedTuple):
     step: Array
     moves: Array
     learns: Array
-
-
-def _sizes(move: Array, residual: Array, slope: Array) -> tuple[Array, Array]:
-    floor = _LEAST_RESIDUAL * jnp.finfo(slope.dtype).eps
-    return squared_length(move), jnp.sum(jnp.abs(residual) ** 2 + jnp.abs(floor * slope) ** 2)
 
 
 def _observed(
@@ -360,7 +370,7 @@ def _observed(
         running(state.residual_size, sizes[1], count, _RATE_MEMORY),
         trend,
     )
-    choose = functools.partial(jnp.where, is_ok & (sizes[0] > 0))
+    choose = functools.partial(jnp.where, is_ok & (sizes[0] > 0) & jnp.isfinite(sizes[0]))
     new = jax.tree.map(choose, new, state._replace(subgradients=()))
     return new._replace(subgradients=state.subgradients)
 

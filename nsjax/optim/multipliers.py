@@ -42,9 +42,9 @@ _LONG_MEMORY = 100
 # The proportional term follows a mean over this many. A longer lag would make it oscillate.
 _SHORT_MEMORY = 10
 # The integral term gains as much as the proportional term holds in this many updates.
-_INTEGRAL_TIME = 100
+_INTEGRAL_TIME = 50
 # The proportional term removes at most this share of a violation in one update.
-_FASTEST = 0.05
+_FASTEST = 0.5
 # Up to this many constraints, the gradient of each is computed. More share a random direction.
 _FEW = 4
 
@@ -73,9 +73,11 @@ class Means(NamedTuple):
     """Running means. Each size is a mean square: of a value, a gradient's length or an update's."""
 
     samples: Array
+    last_value: Array
     recent_value: Array
     value: Array
     value_size: Array
+    noise_size: Array
     normal_size: Array
     loss_size: Array
     residual_size: Array
@@ -87,7 +89,7 @@ def lagrangian(
     constraints: Function | Sequence[Function] = (),
     equalities: Function | Sequence[Function] = (),
     *,
-    gain: Numeric = 1.0,
+    gain: Numeric = 0.5,
     size: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Minimise the loss, with any optax rule, subject to constraints on the mean over batches.
@@ -139,7 +141,7 @@ def lagrangian(
                 room = _ROOM
         dtype = jnp.finfo(jnp.result_type(jnp.float32, *jax.tree.leaves(params))).dtype
         vector, scalar = (functools.partial(jnp.zeros, shape, dtype) for shape in ((room,), ()))
-        means = Means(jnp.int32(0), *(vector() for _ in range(4)), *(scalar() for _ in range(3)))
+        means = Means(jnp.int32(0), *(vector() for _ in range(6)), *(scalar() for _ in range(3)))
         version = jnp.int32(FORMAT_VERSION)
         return LagrangianState(
             version, first_status(), rule.init(params), vector(), vector(), means
@@ -160,18 +162,14 @@ def lagrangian(
                 f"{len(state.multipliers)}. Pass size={count} to lagrangian."
             )
         own = state._replace(inner_state=None)
-        pull, new = _controlled(program, params, grads, own, gain)
+        pull, new, is_finite = _controlled(program, params, grads, own, gain)
         pull = sharded_like(pull, params)
-        residual = jax.tree.map(jnp.add, grads, pull)
+        residual = jax.tree.map(lambda g, p: jnp.where(is_finite, g + p, 0), grads, pull)
         updates, inner_state = rule.update(
             residual, state.inner_state, params, **tilted(extra, params, pull)
         )
-        new, is_finite = _concluded(own, new, residual, updates)
-        choose = functools.partial(jnp.where, is_finite)
-        updates = narrowed(jax.tree.map(lambda leaf: choose(leaf, 0), updates), given)
-        return updates, new._replace(
-            inner_state=jax.tree.map(choose, inner_state, state.inner_state)
-        )
+        new = new._replace(inner_state=inner_state, means=_with_rate(new.means, residual, updates))
+        return narrowed(jax.tree.map(lambda u: jnp.where(is_finite, u, 0), updates), given), new
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -203,8 +201,8 @@ def _size_of(tree: ArrayTree) -> Array:
 @staged
 def _controlled(
     program: Program, params: ArrayTree, grads: ArrayTree, state: LagrangianState, gain: Numeric
-) -> tuple[Any, LagrangianState]:
-    """The constraints' share of the Lagrangian's gradient, and the state after this batch."""
+) -> tuple[Any, LagrangianState, Array]:
+    """The constraints' share of the gradient, the next state, and whether the batch is finite."""
     means, dtype, (inequalities, equalities) = state.means, state.violation.dtype, _counts(program)
     count, room = inequalities + equalities, len(state.multipliers)
     lowest = jnp.where(jnp.arange(room) < inequalities, 0, -jnp.inf).astype(dtype)
@@ -212,25 +210,37 @@ def _controlled(
     def constraints(params: ArrayTree) -> Array:
         return jnp.concatenate([part.astype(dtype) for part in program(params)])
 
-    # The weights come from earlier batches. This one's noise would correlate with its gradient.
-    weights = jnp.maximum(state.multipliers + _stiffness(means, gain) * means.recent_value, lowest)
-    values, pull, normals = _derivatives(constraints, params, weights[:count], means.samples)
-    values, normals = (jnp.pad(vector, (0, room - count)) for vector in (values, normals))
+    values, pull_back = jax.vjp(clarke(constraints), params)
+    values = jnp.pad(values, (0, room - count))
+    # The more of a value is noise, the more its weight comes from earlier batches alone: this
+    # batch's noise would correlate with its gradient. Without noise, a lag would cause oscillation.
+    signal = jnp.where(means.value_size > means.noise_size, 1 - means.noise_size / means.value_size, 0)
+    estimate = means.recent_value + signal**2 * (values - means.recent_value)
+    weights = jnp.maximum(state.multipliers + _stiffness(means, gain) * estimate, lowest)
+    pull, normals = _gradients(pull_back, params, weights[:count], means.samples)
+    change = jnp.where(means.samples > 0, values - means.last_value, values)
     mean = functools.partial(running, count=means.samples, length=_LONG_MEMORY)
     means = means._replace(
+        samples=jnp.asarray(optax.safe_increment(means.samples)),
+        last_value=values,
         recent_value=running(means.recent_value, values, means.samples, _SHORT_MEMORY),
         value=mean(means.value, values),
         value_size=mean(means.value_size, values**2),
-        normal_size=mean(means.normal_size, normals),
+        noise_size=mean(means.noise_size, change**2 / 2),
+        normal_size=mean(means.normal_size, jnp.pad(normals, (0, room - count))),
         loss_size=mean(means.loss_size, _size_of(grads)),
     )
-    return pull, state._replace(
+    new = state._replace(
         multipliers=jnp.maximum(
             state.multipliers + _stiffness(means, gain) * values / _INTEGRAL_TIME, lowest
         ),
         violation=jnp.abs(jnp.maximum(means.value, lowest)),
         means=means,
     )
+    is_finite = jnp.isfinite(sum(map(jnp.sum, means[1:])))
+    status = first_status((is_finite, Status.SUCCESS), (True, Status.NON_FINITE))
+    new = jax.tree.map(functools.partial(jnp.where, is_finite), new, state)
+    return pull, new._replace(status=status), is_finite
 
 
 def _stiffness(means: Means, gain: Numeric) -> Array:
@@ -245,11 +255,10 @@ def _stiffness(means: Means, gain: Numeric) -> Array:
     return jax.lax.stop_gradient(jnp.where(jnp.isfinite(stiffness), stiffness, 0))
 
 
-def _derivatives(
-    constraints: Function, params: ArrayTree, weights: Array, seed: Array
-) -> tuple[Array, Any, Array]:
-    """The values, the weighted sum of the gradients, and the squared length of each gradient."""
-    values, pull_back = jax.vjp(clarke(constraints), params)
+def _gradients(
+    pull_back: Function, params: ArrayTree, weights: Array, seed: Array
+) -> tuple[Any, Array]:
+    """The weighted sum of the constraints' gradients, and the squared length of each."""
     if len(weights) <= _FEW:
         rows = [pull_back(unit)[0] for unit in jnp.eye(len(weights), dtype=weights.dtype)]
 
@@ -263,7 +272,7 @@ def _derivatives(
         (pull,) = pull_back(weights)
         direction = optax.tree.random_like(jax.random.key(seed), params, _signs)
         normals = jax.linear_transpose(pull_back, weights)((direction,))[0] ** 2
-    return values, jax.tree.map(jnp.conj, pull), normals
+    return jax.tree.map(jnp.conj, pull), normals
 
 
 def _signs(key: Array, shape: Any, dtype: Any) -> Array:
@@ -271,17 +280,10 @@ def _signs(key: Array, shape: Any, dtype: Any) -> Array:
 
 
 @staged
-def _concluded(
-    old: LagrangianState, new: LagrangianState, residual: ArrayTree, updates: ArrayTree
-) -> tuple[LagrangianState, Array]:
-    """Note the inner rule's rate. A batch with a value that is not finite leaves no trace."""
-    mean = functools.partial(running, count=old.means.samples, length=_SHORT_MEMORY)
-    means = new.means._replace(
-        samples=jnp.asarray(optax.safe_increment(old.means.samples)),
-        residual_size=mean(old.means.residual_size, _size_of(residual)),
-        update_size=mean(old.means.update_size, _size_of(updates)),
+def _with_rate(means: Means, residual: ArrayTree, updates: ArrayTree) -> Means:
+    """Note the sizes of the inner rule's input and output."""
+    mean = functools.partial(running, count=jnp.maximum(means.samples - 1, 0), length=_SHORT_MEMORY)
+    return means._replace(
+        residual_size=mean(means.residual_size, _size_of(residual)),
+        update_size=mean(means.update_size, _size_of(updates)),
     )
-    is_finite = jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in means]))
-    new = jax.tree.map(functools.partial(jnp.where, is_finite), new._replace(means=means), old)
-    status = first_status((is_finite, Status.SUCCESS), (True, Status.NON_FINITE))
-    return new._replace(status=status), is_finite

@@ -28,7 +28,7 @@ def narrowed(tree: ArrayTree, like: ArrayTree) -> Any:
 
 def squared_length(leaf: Array) -> Array:
     """The sum of the squared moduli."""
-    return jnp.sum(jnp.real(leaf * jnp.conj(leaf)))
+    return jnp.vdot(leaf, leaf).real
 
 
 def update_to(target: Array, start: Array, push: Array, bounds: Any = None) -> Array:
