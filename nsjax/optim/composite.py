@@ -293,6 +293,7 @@ def _step(
         for leaf, pair in zip(widened(given), limits, strict=True)
     ]
     sizes = list(zip(map(squared_length, jax.lax.stop_gradient(moves)), residual_sizes, strict=True))
+    is_finite &= jnp.isfinite(sum(move for move, _ in sizes))
     states = [
         _observed(state, *seen, memory, is_finite)
         for state, *seen in zip(old, sizes, starts, slopes, strict=True)
@@ -314,7 +315,7 @@ def _step(
         failures.append((has_failed, found.status))
         for i, v, y, s in zip(turn.places, centre, found.x, kept, strict=True):
             learnt = jnp.where(learns, (v - y) / pace.step, s)
-            points[i] = jnp.where(pace.moves, y, points[i])
+            points[i] = jnp.where(pace.moves, y, points[i] if visits[i] else starts[i])
             visits[i].append(_Visit(points[i], y - v, learnt.astype(s.dtype), pace.moves))
             is_kept[i] &= ~has_failed
     points = _with_all_zeros(plan, points, visits)
@@ -370,7 +371,7 @@ def _observed(
         running(state.residual_size, sizes[1], count, _RATE_MEMORY),
         trend,
     )
-    choose = functools.partial(jnp.where, is_ok & (sizes[0] > 0) & jnp.isfinite(sizes[0]))
+    choose = functools.partial(jnp.where, is_ok & (sizes[0] > 0))
     new = jax.tree.map(choose, new, state._replace(subgradients=()))
     return new._replace(subgradients=state.subgradients)
 
