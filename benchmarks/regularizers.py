@@ -21,13 +21,19 @@ def decay(rate):
     return optax.cosine_decay_schedule(rate, STEPS)
 
 
-RULES = {
-    "Adam": optax.adam(decay(0.01)),
-    "SGD": optax.sgd(decay(0.03)),
-    "Nesterov": optax.sgd(decay(0.003), 0.9, nesterov=True),
-    "Lion": optax.lion(decay(0.002), weight_decay=0.0),
-    "Clipped RMSProp": optax.chain(optax.clip_by_global_norm(10.0), optax.rmsprop(decay(0.005))),
-}
+ADAM = optax.adam(decay(0.01))
+
+
+def rules(problem):
+    """A logistic loss is flatter than a quadratic one, so there plain steps are longer."""
+    scale = 1 if problem.loss is problems.squares else 10
+    return {
+        "Adam": ADAM,
+        "SGD": optax.sgd(decay(0.03 * scale)),
+        "Nesterov": optax.sgd(decay(0.003 * scale), 0.9, nesterov=True),
+        "Lion": optax.lion(decay(0.002), weight_decay=0.0),
+        "Clipped RMSProp": optax.chain(optax.clip_by_global_norm(10), optax.rmsprop(decay(0.005))),
+    }
 
 
 def row(*cells):
@@ -52,20 +58,21 @@ def optimum(problem):
     step = len(problem.data[0]) / np.linalg.norm(problem.data[0], 2) ** 2
 
     def advance(_, pair):
-        ahead = pair[0] + 0.95 * (pair[0] - pair[1])
+        ahead = pair[0] + 0.98 * (pair[0] - pair[1])
         return problem.prox(ahead - step * jax.grad(problem.loss)(ahead, problem.data), step), pair[
             0
         ]
 
-    return jax.lax.fori_loop(0, 1500, advance, (jnp.asarray(problem.start),) * 2)[0]
+    return jax.lax.fori_loop(0, 3000, advance, (jnp.asarray(problem.start),) * 2)[0]
 
 
 def convex():
     """The relative gap, and the nonzero entries beyond and missing from the optimum's."""
-    header("Nonzero", *RULES)
-    for problem in problems.sparse_regressions():
+    chosen = problems.sparse_regressions()
+    header("Nonzero", *rules(chosen[0]))
+    for problem in chosen:
         best, cells = optimum(problem), []
-        for rule in RULES.values():
+        for rule in rules(problem).values():
             optimizer = nsjax.optim.regularized(rule, problem.penalty)
             found, _ = train(optimizer, problem.loss, problem.start, problem.data, STEPS)
             gap = objective(problem, found) / objective(problem, best) - 1
@@ -99,7 +106,7 @@ def networks():
     for problem in problems.sparse_networks():
         cells = []
         for optimizer in (
-            nsjax.optim.regularized(RULES["Adam"], problem.penalty),
+            nsjax.optim.regularized(ADAM, problem.penalty),
             proximal_adam(decay(0.01), problem.prox),
         ):
             found, _ = train(optimizer, problem.loss, problem.start, problem.data, STEPS)
@@ -119,7 +126,7 @@ def constrained_optimum(problem):
     return float(solution.value)
 
 
-def constrained_run(problem, loss_scale, limit_scale, rule=RULES["Adam"], size=32, **options):
+def constrained_run(problem, loss_scale, limit_scale, rule=ADAM, size=32, **options):
     """The loss, and the largest violation as a share of its limit."""
 
     def excess(w, batch):

@@ -5,6 +5,7 @@
 """
 
 import argparse
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,7 +117,10 @@ WIDTHS, BATCH, RATE = (1024, 768, 256, 10), 128, 1e-3
 def training_steps(keyword, term, prox):
     """Ours and the hand-written step, as functions that each advance their own run."""
     rng, adam = np.random.default_rng(0), optax.adam(RATE)
-    batch = jnp.asarray(rng.normal(size=(BATCH, WIDTHS[0]))), jnp.asarray(rng.integers(0, 10, BATCH))
+    batch = (
+        jnp.asarray(rng.normal(size=(BATCH, WIDTHS[0]))),
+        jnp.asarray(rng.integers(0, 10, BATCH)),
+    )
     terms = [lambda params, i=i: term(params[i]["w"]) for i in range(len(WIDTHS) - 1)]
     wrapped = nsjax.optim.regularized(adam, **{keyword: terms})
 

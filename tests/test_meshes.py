@@ -63,6 +63,9 @@ def sharded_parameters(mesh):
     with jax.set_mesh(mesh):
         train(nsjax.optim.quasi_newton(), lambda params: None, 200)
         train(optax.chain(optax.sgd(1.0), lasso), lambda params: params - TARGETS, 1)
+        rule = nsjax.optim.regularized(optax.sgd(0.5, 0.1), lambda params: jnp.abs(params).sum())
+        rule = nsjax.optim.lagrangian(rule, lambda params, a: jnp.mean(params - a) - 100)
+        train(rule, lambda params: params - TARGETS, 300)
 
 
 def a_solve_on_each_device(mesh):

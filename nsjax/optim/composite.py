@@ -186,7 +186,9 @@ def regularized(
         limits = _leaf_bounds(bounds, params)
         plan = plan_for(params, limits, extra)
         _check_room(plan, state.leaves)
-        residuals, sizes, is_finite = _residuals(plan, jax.tree.leaves(params), slopes, state.leaves)
+        residuals, sizes, is_finite = _residuals(
+            plan, jax.tree.leaves(params), slopes, state.leaves
+        )
         residuals = sharded_like(residuals, slopes)
         if "value_fn" in extra:
             added = structure.unflatten(map(jnp.subtract, residuals, slopes))
@@ -292,7 +294,9 @@ def _step(
         leaf if pair is None else jnp.clip(leaf, *(jnp.asarray(b, leaf.dtype) for b in pair))
         for leaf, pair in zip(widened(given), limits, strict=True)
     ]
-    sizes = list(zip(map(squared_length, jax.lax.stop_gradient(moves)), residual_sizes, strict=True))
+    sizes = list(
+        zip(map(squared_length, jax.lax.stop_gradient(moves)), residual_sizes, strict=True)
+    )
     is_finite &= jnp.isfinite(sum(move for move, _ in sizes))
     states = [
         _observed(state, *seen, memory, is_finite)

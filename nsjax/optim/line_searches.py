@@ -168,7 +168,7 @@ def _update(
     params: ArrayTree,
     _value: Any,
     value_fn: Callable[..., Any],
-    _eps: float,
+    eps: float,
 ) -> tuple[Any, LineSearchState]:
     params, updates, constants = lax.stop_gradient((params, updates, constants))
     x, unravel = ravel(params)
@@ -194,7 +194,9 @@ def _update(
         return _Turn(found, direction, shortest, last.turns + 1)
 
     def blocked(last: _Turn) -> Array:
-        return usable & (last.found.step == 0) & (last.turns < _MAX_TURNS)
+        # Parameters that are stored in half precision would round a very short step away.
+        is_lost = (eps > problem.eps) & (last.found.step * norm(last.direction) < eps * norm(x) / 4)
+        return usable & ((last.found.step == 0) | is_lost) & (last.turns < _MAX_TURNS)
 
     failed = _Found(jnp.zeros_like(start.value), start, jnp.int32(Status.NON_FINITE), jnp.int32(1))
     first = _Turn(failed, proposed, jnp.where(free, start.gradient, 0), jnp.int32(0))

@@ -45,6 +45,9 @@ _SHORT_MEMORY = 10
 _INTEGRAL_TIME = 50
 # The proportional term removes at most this share of a violation in one update.
 _FASTEST = 0.5
+# A violation that a relative change of this size in the parameters would remove is small. With no
+# such floor the multipliers would chase the last digits once a schedule has stopped the inner rule.
+_NEGLIGIBLE = 1e-4
 # Up to this many constraints, the gradient of each is computed. More share a random direction.
 _FEW = 4
 
@@ -214,10 +217,14 @@ def _controlled(
     values = jnp.pad(values, (0, room - count))
     # The more of a value is noise, the more its weight comes from earlier batches alone: this
     # batch's noise would correlate with its gradient. Without noise, a lag would cause oscillation.
-    signal = jnp.where(means.value_size > means.noise_size, 1 - means.noise_size / means.value_size, 0)
+    signal = jnp.where(
+        means.value_size > means.noise_size, 1 - means.noise_size / means.value_size, 0
+    )
     estimate = means.recent_value + signal**2 * (values - means.recent_value)
     weights = jnp.maximum(state.multipliers + _stiffness(means, gain) * estimate, lowest)
     pull, normals = _gradients(pull_back, params, weights[:count], means.samples)
+    normals = jnp.pad(normals, (0, room - count))
+    floor = _NEGLIGIBLE**2 * normals * _size_of(params)
     change = jnp.where(means.samples > 0, values - means.last_value, values)
     mean = functools.partial(running, count=means.samples, length=_LONG_MEMORY)
     means = means._replace(
@@ -225,9 +232,9 @@ def _controlled(
         last_value=values,
         recent_value=running(means.recent_value, values, means.samples, _SHORT_MEMORY),
         value=mean(means.value, values),
-        value_size=mean(means.value_size, values**2),
+        value_size=mean(means.value_size, values**2 + floor),
         noise_size=mean(means.noise_size, change**2 / 2),
-        normal_size=mean(means.normal_size, jnp.pad(normals, (0, room - count))),
+        normal_size=mean(means.normal_size, normals),
         loss_size=mean(means.loss_size, _size_of(grads)),
     )
     new = state._replace(
