@@ -5,22 +5,22 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nsjax.calculus.program import trace_objective
 from nsjax.calculus.tangents.survey import names_in
 from nsjax.core.driver import Controls, map_points, run
 from nsjax.core.matrix_functions import change_values, decompose
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
 from nsjax.proximal import checks
-from nsjax.proximal.coordinates import solve_coordinates
+from nsjax.proximal.coordinates import Coordinates, minimiser
 from nsjax.proximal.problem import Options, Proximal
 from nsjax.splitting import direct
-from nsjax.structure.blocks import of_singular_values, partition_of
+from nsjax.structure.atoms.lengths import root_of
+from nsjax.structure.blocks import of_lengths, of_singular_values
+from nsjax.structure.separable import read_separable
 from nsjax.structure.sums import Sum, Term, read_sum
 
 # A way to the solution. It has a differentiable `x`, and a value that is finite after a success.
@@ -40,13 +40,10 @@ def exact_route(problem: Proximal, options: Options, links: tuple[Term, ...] = (
     has_spectrum = "svd" in names_in(problem.fun.jaxpr)
     if is_plain and has_spectrum and (route := _spectral_route(problem, options)):
         return route
-    if (blocks := partition_of(problem.fun, problem.centre)) is None:
-        return None
-    if blocks.labels.max() + 1 == len(blocks.labels):
-        return functools.partial(solve_coordinates, problem, options)
-    if blocks.is_radial and is_plain:
-        return functools.partial(_radial, problem, options, blocks.labels)
-    return None
+    if reading := read_separable(problem.fun, problem.centre):
+        coordinates = Coordinates(reading, problem.centre, problem.stiffness, problem.bounds)
+        return functools.partial(_by_coordinates, coordinates, options)
+    return _radial_route(problem, options) if is_plain else None
 
 
 def _couples(term: Term) -> bool:
@@ -118,28 +115,37 @@ def _direct_route(
     return solve
 
 
-def _radial(problem: Proximal, options: Options, labels: np.ndarray) -> Solution:
+def _by_coordinates(problem: Coordinates, options: Options) -> Solution:
+    y = minimiser(problem)
+    frozen, point = lax.stop_gradient((problem, y))
+    failures = [(jnp.any(jnp.isinf(point)), Status.UNBOUNDED)]
+    if problem.reading.may_jump:  # the way downhill may have led up a step
+        points = point, frozen.clipped(frozen.centre)
+        new, old = (frozen.cost(z, frozen.at(frozen.reading.formula, z)) for z in points)
+        slack = jnp.finfo(y.dtype).eps ** 0.5 * jnp.abs(old)
+        failures.append((jnp.any(new > old + slack), Status.ROUNDING))
+    return by_formula(y, options, *failures)
+
+
+def _radial_route(problem: Proximal, options: Options) -> Route | None:
     """Each block keeps its direction, which leaves a sum over the blocks' lengths."""
-    x, sizes = problem.centre, np.bincount(labels)
-    first = np.unique(labels, return_index=True)[1]
-    squares = jax.ops.segment_sum(x * x, labels, len(sizes))
-    lengths = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
-    lengths = jnp.where(sizes == 1, x[first], lengths)  # a lone variable keeps its sign
-    unit = (np.arange(len(x)) == first[labels]).astype(x.dtype)
-    spread = lengths[labels]
-    direction = jnp.where(spread == 0, unit, x / jnp.where(spread == 0, 1, spread))
+    if (reading := of_lengths(problem.fun, problem.centre)) is None:
+        return None
+    (blocks, fun), x = reading, problem.centre
+    is_lone = np.bincount(blocks.labels) == 1
+    lengths = root_of(blocks.totals(x * x))
+    lengths = jnp.where(is_lone, x[blocks.first], lengths) if is_lone.any() else lengths
+    reduced = Proximal(fun, lengths, problem.stiffness)
+    if (inner := exact_route(reduced, options._replace(leaves=()))) is None:
+        return None
 
-    def on_axes(lengths: Array) -> Array:
-        return problem.fun(jnp.zeros_like(x).at[first].set(lengths, unique_indices=True))
+    def expand(new: Array) -> Array:
+        """A zero block that grows does so along its first axis."""
+        scaled = x * blocks.spread(new / jnp.where(lengths == 0, 1, lengths))
+        is_first = jnp.arange(len(x)) == blocks.spread(jnp.asarray(blocks.first))
+        return jnp.where(is_first & blocks.spread(lengths == 0), blocks.spread(new), scaled)
 
-    lower = jnp.asarray(np.where(sizes == 1, -np.inf, 0), x.dtype)
-    bounds = lower, jnp.full_like(lower, jnp.inf)
-    reduced = Proximal(trace_objective(on_axes, lengths), lengths, problem.stiffness, bounds)
-
-    def expand(lengths: Array) -> Array:
-        return lengths[..., labels] * jnp.broadcast_to(direction, (*lengths.shape[:-1], len(x)))
-
-    return map_points(expand, solve_coordinates(reduced, options))
+    return lambda: map_points(jnp.vectorize(expand, signature="(m)->(n)"), inner())
 
 
 def _spectral_route(problem: Proximal, options: Options) -> Route | None:

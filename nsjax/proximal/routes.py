@@ -24,7 +24,7 @@ from nsjax.proximal.problem import Bounded, Options, Proximal
 from nsjax.solve.pipeline import solve_model
 from nsjax.splitting import direct
 from nsjax.structure.atoms.sets import Set
-from nsjax.structure.counts import with_real_counts
+from nsjax.structure.plain import plainly
 from nsjax.structure.leaves import Group, groups_of
 from nsjax.structure.limits import Limit, joined, read_limit
 from nsjax.structure.model import Model
@@ -45,7 +45,7 @@ def solve_exactly(problem: Proximal, options: Options) -> Solution | None:
     """
     x, sizes = problem.centre, tuple(leaf.size for leaf in options.leaves)
     given = problem.fun, problem.constraints, problem.equalities
-    programs = tuple(program and with_real_counts(program, x) for program in given)
+    programs = tuple(program and plainly(program, x) for program in given)
     if len(sizes) > 1 and problem.stiffness.ndim < 2 and (groups := groups_of(programs, x, sizes)):
         solution = _solve_groups(problem, groups, options)
     else:

@@ -1,5 +1,6 @@
 """The prox of a sum whose terms act on separate variables, in closed form or by sorting."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -256,9 +257,8 @@ def _prox_of_selection(
         # So written, the variables are not rearranged: only their squares and factors are.
         squares = gain * jnp.sum(operand([segment**2 for segment in segments]), -1)
         factors = gain * term.form.shrinkage(squares, step)
-        moved = map(
-            jnp.multiply, segments, pull_back(jnp.broadcast_to(factors[..., None], u.shape))[0]
-        )
+        spread = pull_back(jnp.broadcast_to(factors[..., None], u.shape))[0]
+        moved = map(functools.partial(_times, term.picks.first), segments, spread)
     else:
         ends_of_u = (
             ()
@@ -274,6 +274,17 @@ def _prox_of_selection(
         return new if mask.all() else jnp.where(mask, new, old)
 
     return list(map(merge, masks, moved, segments))
+
+
+def _times(places: np.ndarray, segment: Array, factors: Array) -> Array:
+    """Their product, in the shape that the segment has in memory, which XLA can vectorise."""
+    strides = [
+        abs(np.take(places, min(1, n - 1), axis).flat[0] - places.flat[0])
+        for axis, n in enumerate(places.shape)
+    ]
+    shape = [places.shape[axis] for axis in np.argsort(strides)[::-1]]
+    shape = shape if places.size == segment.size else [-1]
+    return jnp.ravel(segment.reshape(shape) * factors.reshape(shape))
 
 
 def _shrunk(u: Array, pulls: Array) -> Array:

@@ -5,6 +5,7 @@ see a matrix only through its singular values.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -19,6 +20,7 @@ from nsjax.core.layout import Shaped
 from nsjax.structure.atoms import lengths
 from nsjax.structure.atoms.ranks import Of, ranked
 from nsjax.structure.audit import Trial, audited
+from nsjax.structure.counts import counted, numerical_rank
 from nsjax.structure.curvature import is_linear
 from nsjax.structure.dependence import Dependence, dependence, marks
 from nsjax.structure.graph import Node, ancestors, evaluate, graph_of
@@ -31,32 +33,116 @@ _POSITIONAL = frozenset({"dot_general", "dynamic_slice", "gather", "slice"})
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Partition:
-    """The block of each variable, and whether f sees every larger block only through its length."""
+    """The block of each variable."""
 
     labels: np.ndarray
-    is_radial: bool = False
+
+    @functools.cached_property
+    def first(self) -> np.ndarray:
+        """The first variable of each block."""
+        first = np.zeros(self.labels.max() + 1, int)
+        first[self.labels[::-1]] = np.arange(len(self.labels))[::-1]
+        return first
+
+    @functools.cached_property
+    def _grid(self) -> tuple[int, int, int] | None:
+        """A shape for the variables, if there is one in which the middle axis holds each block."""
+        size, count = len(self.labels), len(self.first)
+        after = int(np.argmax(self.labels[1:] == 0)) + 1 if size > count else 1
+        if size % count or count % after:
+            return None
+        shape = count // after, size // count, after
+        is_grid = np.all(self.labels.reshape(shape) == np.arange(count).reshape(-1, 1, after))
+        return shape if is_grid else None
+
+    def totals(self, x: Array) -> Array:
+        """The sum over each block."""
+        if self._grid is None:
+            return jax.ops.segment_sum(x, self.labels, len(self.first))
+        return x.reshape(self._grid).sum(1).ravel()
+
+    def spread(self, values: Array) -> Array:
+        """Each block's value at each of its variables."""
+        if self._grid is None:
+            return values[self.labels]
+        return jnp.broadcast_to(values.reshape(-1, 1, self._grid[2]), self._grid).ravel()
 
     def agrees(self, program: Program, trial: Trial) -> bool:
-        """Two points may swap some of their blocks, and a radial block may turn onto an axis."""
-        x, other, labels = trial.x, trial.other, self.labels
+        """Two points may swap some of their blocks."""
+        x, other = trial.x, trial.other
         here, there = trial.run(program, x), trial.run(program, other)
-        for is_swapped in trial.halves(labels):
+        for is_swapped in trial.halves(self.labels):
             mixed = [np.where(is_swapped, *pair) for pair in ((x, other), (other, x))]
             if not trial.adds_up(here, [-there, *(trial.run(program, point) for point in mixed)]):
                 return False
-        if not self.is_radial or labels.max() + 1 == len(labels):
-            return True
-        turned, first = np.zeros_like(x), np.unique(labels, return_index=True)[1]
-        turned[first] = np.sign(x[first]) * np.sqrt(np.bincount(labels, x * x))
-        return trial.adds_up(here, [there, -there, trial.run(program, turned)])
+        return True
 
 
-@audited(Partition.agrees)
-def partition_of(program: Program, like: Shaped) -> Partition:
-    """The finest blocks that can be read from a scalar program of a vector."""
+def _lengths_agree(reading: tuple[Partition, Program], program: Program, trial: Trial) -> bool:
+    (blocks, reduced), x, there = reading, trial.x, trial.run(program, trial.other)
+    signed = np.sign(x[blocks.first]) * np.sqrt(np.bincount(blocks.labels, x * x))
+    parts = [there, -there, trial.run(reduced, signed.astype(x.dtype))]
+    return trial.adds_up(trial.run(program, x), parts)
+
+
+@audited(_lengths_agree)
+def of_lengths(program: Program, like: Shaped) -> tuple[Partition, Program] | None:
+    """Blocks, and the program as a function of their lengths. A lone variable keeps its sign."""
     graph = AffineGraph(program, like)
-    labels = _components(graph.variable, [graph.output])[0]
-    return Partition(labels, labels.max() + 1 == len(labels) or _is_radial(graph, labels))
+    blocks = Partition(_components(graph.variable, [graph.output])[0])
+    owners: dict[Node, np.ndarray] = {}
+
+    def visit(node: Node) -> Sequence[Node]:
+        if node not in graph.affine and (found := _blocks_of(node, graph, blocks)) is not None:
+            owners[node] = found
+        return () if node in owners else node.moving
+
+    rest = [node for node in ancestors([graph.output], visit) if node not in owners]
+    found = dependence(graph.variable, rest).get(graph.output) if graph.variable in rest else None
+    seen = [] if found is None else found.sets[found.labels.ravel()].indices
+    if not owners or np.any(np.bincount(blocks.labels)[blocks.labels[seen]] > 1):
+        return None
+
+    def on_axes(sizes: Array) -> Array:
+        return jnp.zeros(like.shape, like.dtype).at[blocks.first].set(sizes, unique_indices=True)
+
+    ones = jnp.ones(len(blocks.first), like.dtype)
+    units = dict(zip(owners, map(graph.at(on_axes(ones)), owners), strict=True))
+
+    def reduced(sizes: Array) -> Array:
+        known = graph.constants | ({graph.variable: on_axes(sizes)} if found else {})
+        for node, places in owners.items():
+            is_in_order = np.array_equal(places, np.arange(len(sizes)))
+            own, unit = (sizes if is_in_order else sizes[places]).reshape(node.shape), units[node]
+            unit = unit.ravel()[0]  # all the node's vectors have one factor
+            if node.is_real:
+                own = (jnp.abs(own) if lengths.vectors(node) else own**2).astype(unit.dtype)
+                known[node] = unit * own
+            else:
+                known[node] = (own != 0) == unit
+        return evaluate([graph.output], known)[0]
+
+    return blocks, trace(reduced, ones)
+
+
+def _blocks_of(node: Node, graph: AffineGraph, blocks: Partition) -> np.ndarray | None:
+    """The block of each entry, if it is that block's length, its square, or a test for zero."""
+    found = lengths.vectors(node) or (lengths.squares(node) if node.is_real else None)
+    count = counted(node) if node.aval.dtype == bool else None
+    if count and count.cutoff is None:
+        found = lengths.Squares(count.operands, count.vectors)
+    if not found or any(x.varies and x not in graph.affine for x in found.operands):
+        return None
+
+    def roots(x: Array) -> Array:
+        return found.roots(dict(zip(found.operands, map(graph.at(x), found.operands), strict=True)))
+
+    picks = affine_map(roots, graph.like)[1]
+    if picks is None or picks.is_shifted or not picks.is_selection:
+        return None
+    labels = blocks.labels[picks.first].reshape(node.aval.size, -1)
+    is_whole = np.all(np.bincount(blocks.labels)[labels[:, 0]] == labels.shape[1])
+    return labels[:, 0] if is_whole and np.all(labels == labels[:, :1]) else None
 
 
 def _components(
@@ -67,7 +153,7 @@ def _components(
     found, meetings = dependence(variable, nodes), []
     for node in nodes[1:]:
         if node in outputs[1:] or not is_linear(dataclasses.replace(node, rounds=False)):
-            labels, sets = (node not in outputs[1:] and _of_products(node, found)) or found[node]
+            labels, sets = (node not in outputs[1:] and products_of(node, found)) or found[node]
             joins = np.bincount(labels.ravel(), minlength=sets.shape[0]) * (
                 np.diff(sets.indptr) > 1
             )
@@ -80,44 +166,18 @@ def _components(
     return csgraph.connected_components(links, directed=False)[1], found
 
 
-def _of_products(node: Node, found: dict[Node, Dependence]) -> Dependence | None:
+def is_inner_product(node: Node) -> bool:
+    """Whether the node is the inner product of two vectors."""
+    is_of_vectors = all(len(x.shape) == 1 for x in node.inputs)
+    return node.name == "dot_general" and not node.shape and is_of_vectors
+
+
+def products_of(node: Node, found: dict[Node, Dependence]) -> Dependence | None:
     """The dependence of each term of an inner product of two vectors, before they are added."""
-    if node.name != "dot_general" or node.shape or any(len(x.shape) != 1 for x in node.inputs):
+    if not is_inner_product(node):
         return None
     a, b = (found[x].sets[found[x].labels] for x in (node.moving[0], node.moving[-1]))
     return Dependence(np.arange(a.shape[0]), a + b)
-
-
-def _is_radial(graph: AffineGraph, labels: np.ndarray) -> bool:
-    """Whether the variables of larger blocks appear only in sums of squares of whole blocks."""
-    first = np.unique(labels, return_index=True)[1]
-
-    def sums_whole_blocks(node: Node) -> bool:
-        found = lengths.vectors(node) or (node.is_real and lengths.squares(node))
-        if not found or any(x.varies and x not in graph.affine for x in found.operands):
-            return False
-
-        def roots(x: Array) -> Array:
-            return found.roots(dict(zip(found.operands, map(graph.at(x), found.operands))))  # noqa: B905
-
-        picks = affine_map(roots, graph.like)[1]
-        if picks is None or picks.is_shifted or not picks.is_selection:
-            return False
-        rows = np.full(len(labels), -1)
-        rows[picks.first.ravel()] = np.arange(picks.first.size) // picks.first.shape[-1]
-        return np.array_equal(rows, rows[first[labels]])
-
-    whole: set[Node] = set()
-
-    def visit(node: Node) -> Sequence[Node]:
-        if node not in graph.affine and sums_whole_blocks(node):
-            whole.add(node)
-        return () if node in whole else node.moving
-
-    rest = [node for node in ancestors([graph.output], visit) if node not in whole]
-    found = dependence(graph.variable, rest).get(graph.output)
-    seen = [] if found is None else found.sets[found.labels.ravel()].indices
-    return bool(np.all(np.bincount(labels)[labels[seen]] == 1))
 
 
 @jax.tree_util.register_static
@@ -193,7 +253,8 @@ def of_singular_values(program: Program, like: Shaped) -> tuple[Places, Program]
         for node in graph.nodes
         if node.name == "svd" and (found := ranked(node)) and found.of is Of.SINGULAR_VALUES
     }
-    rest = ancestors([graph.output], lambda node: () if node in spectra else node.moving)
+    ranks = set(filter(numerical_rank, graph.nodes))
+    rest = ancestors([graph.output], lambda x: () if x in spectra or x in ranks else x.moving)
     if len(matrices := set(spectra.values())) != 1 or graph.variable in rest:
         return None
     picks = graph.picks(*matrices)
@@ -207,6 +268,8 @@ def of_singular_values(program: Program, like: Shaped) -> tuple[Places, Program]
         if any(node.name in _POSITIONAL for node in rest):
             values = -jnp.sort(-values)
         given = {node: values.astype(node.aval.dtype) for node in spectra}
-        return evaluate([graph.output], graph.constants | given)[0]
+        return evaluate([graph.output], graph.constants | given | dict.fromkeys(ranks, values > 0))[
+            0
+        ]
 
     return Places(picks.first), trace(reduced, jnp.zeros(min(picks.first.shape), like.dtype))

@@ -16,43 +16,8 @@ from nsjax.structure.graph import Node, ancestors, evaluate, graph_of
 
 _JOINS = frozenset({"concatenate", "stack"})
 _RESHAPES = frozenset({"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"})
-_ARITHMETIC = _JOINS | _RESHAPES | {"add", "mul", "neg", "reduce_sum", "select_n"}
-_ARITHMETIC |= {"slice", "sub", "transpose"}
 # A cutoff of this share of the largest singular value is only there to ignore rounding errors.
 _NEGLIGIBLE = 1e-5
-
-
-def with_real_counts(program: Program, like: Shaped) -> Program:
-    """The program with its counts as floats, so that their sums are seen to be linear."""
-    if not names_in(program.jaxpr) & primitives.COMPARISONS:
-        return program
-    variable, ((output,),) = graph_of([program], like)
-    nodes, counts = ancestors([output]), set[Node]()
-    for node in nodes:
-        is_integer = node.varies and jnp.issubdtype(node.aval.dtype, jnp.signedinteger)
-        is_fed = all(x in counts or x.aval.dtype == bool for x in node.moving)
-        if is_integer and node.name in _ARITHMETIC and is_fed:
-            counts.add(node)
-    if not counts:
-        return program
-
-    def rewritten(x: Array) -> Array:
-        known: dict[Node, Any] = {variable: x}
-        reals: dict[Node, Any] = {}
-        for node in nodes:
-            is_cast = node.name == "convert_element_type"
-            if node in counts:
-                operands = [jnp.asarray(reals.get(y, known[y]), x.dtype) for y in node.inputs]
-                operands[0] = known[node.inputs[0]] if node.name == "select_n" else operands[0]
-                reals[node] = operands[0] if is_cast else node.apply(*operands)
-                known[node] = reals[node].astype(node.aval.dtype)
-            elif is_cast and node.is_real and node.inputs[0] in counts:
-                known[node] = reals[node.inputs[0]].astype(node.aval.dtype)
-            else:
-                evaluate([node], known)
-        return known[output]
-
-    return trace(rewritten, like)
 
 
 def _sides(test: Node) -> tuple[Node, ...]:
@@ -100,7 +65,7 @@ class Count(NamedTuple):
 
 
 def counted(node: Node) -> Count | None:
-    """The node as a count, in a program that `with_real_counts` has rewritten."""
+    """The node as a count, in a program that `plain.plainly` has rewritten."""
     if not node.varies or node.eqn is None:
         return None
     if node.aval.dtype == bool:

@@ -120,7 +120,7 @@ def read_sum(program: Program, like: Shaped, with_where: bool = False) -> Sum | 
     atoms, others = graph.frontier(output, context)
     if len(atoms) > _MOST_TERMS or not graph.are_smooth(others):
         return None
-    uniform = _uniform(output)
+    uniform = evenly_weighted(output)
     terms = tuple(
         graph.term(atom, form, node in uniform)
         for (node, atom), form in zip(atoms.items(), graph.forms(output, atoms), strict=True)
@@ -202,7 +202,7 @@ def pieces_of(node: Node) -> list[Node]:
     return [node] if node.aval.size else []
 
 
-def _uniform(output: Node) -> set[Node]:
+def evenly_weighted(output: Node) -> set[Node]:
     """The nodes whose entries all have the same weight in a linear function of them."""
     uneven: set[Node] = set()
     nodes = ancestors([output], linear_inputs)

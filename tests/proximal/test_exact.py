@@ -209,8 +209,10 @@ def test_an_infinite_value_is_a_constraint_or_a_failure():
     np.testing.assert_allclose([*found.x, found.value], [0.6, 0.8, 8])
     positive = nsjax.prox(lambda y: jnp.where(jnp.any(y < 0), jnp.inf, y.sum()), [3, -4])
     assert positive.tolist() == [2, 0]
+    gapped = nsjax.prox(lambda y: jnp.where((y <= 1) | (y >= 9), 0, jnp.inf).sum(), [3, 6])
+    assert gapped.tolist() == [1, 9]
     with pytest.raises(RuntimeError, match="`constraints`"):
-        nsjax.prox(lambda y: jnp.where((y < 1) | (y > 9), 0, jnp.inf).sum(), [3, 4])
+        nsjax.prox(lambda y: jnp.where((y.prod() < 1) | (y.sum() > 9), 0, jnp.inf), [3, 4])
 
 
 def test_an_empty_set_is_reported_for_its_member_of_a_batch():

@@ -11,7 +11,8 @@ import nsjax
 from nsjax import Status
 from nsjax.calculus.program import trace_objective
 from nsjax.runtime.staging import staged
-from nsjax.structure.blocks import partition_of
+from nsjax.structure.blocks import of_lengths
+from nsjax.structure.separable import read_separable
 
 RNG = np.random.default_rng(0)
 W, A, B = RNG.uniform(0, 2, 6), RNG.normal(size=(9, 6)), RNG.normal(size=9)
@@ -110,21 +111,25 @@ def test_nuclear_norm():
 
 
 @pytest.mark.parametrize(
-    ("fun", "labels", "radial"),
+    ("fun", "is_separable", "labels"),
     [
-        (lambda y: l1(y) + y @ y, [0, 1, 2, 3], True),
-        (lambda y: l1(y) ** 2, [0, 0, 0, 0], False),
-        (variation, [0, 0, 0, 0], False),
-        (lambda y: jnp.linalg.norm(y[:3]) + l1(y[3]) + y @ y, [0, 0, 0, 1], True),
-        (lambda y: jnp.linalg.norm(y[:3]) + l1(y), [0, 0, 0, 1], False),
-        (lambda y: jnp.linalg.norm(y[:3]) + jnp.linalg.norm(y[2:]), [0, 0, 0, 0], False),
-        (lambda y: jnp.linalg.norm(W[:4] * y), [0, 0, 0, 0], False),
-        (lambda y: l1(y[:2] + y[2:]), [0, 1, 0, 1], False),
+        (lambda y: l1(y) + y @ y, True, None),
+        (lambda y: l1(y) ** 2, False, None),
+        (variation, False, None),
+        (lambda y: jnp.linalg.norm(y[:3]) + l1(y[3]) + y @ y, False, [0, 0, 0, 1]),
+        (lambda y: jnp.linalg.norm(y[:3]) + l1(y), False, None),
+        (lambda y: jnp.linalg.norm(y[:3]) + jnp.linalg.norm(y[2:]), False, None),
+        (lambda y: jnp.linalg.norm(W[:4] * y), False, None),
+        (lambda y: l1(y[:2] + y[2:]), False, None),
+        (lambda y: jnp.any(y.reshape(2, 2) != 0, axis=0).sum(dtype=float), False, [0, 1, 0, 1]),
+        (lambda y: jnp.all(y.reshape(2, 2) != 0, axis=0).sum(dtype=float), False, None),
     ],
 )
-def test_the_blocks_that_are_read(fun, labels, radial):
-    found = partition_of(trace_objective(fun, np.zeros(4)), np.zeros(4))
-    assert (found.labels.tolist(), found.is_radial) == (labels, radial)
+def test_the_blocks_that_are_read(fun, is_separable, labels):
+    program, x = trace_objective(fun, np.zeros(4)), np.zeros(4)
+    assert (jax.eval_shape(lambda: read_separable(program, x)) is not None) == is_separable
+    found = jax.eval_shape(lambda: of_lengths(program, x))
+    assert is_separable or (found and found[0].labels.tolist()) == labels
 
 
 def test_pytrees_metrics_and_bounds():

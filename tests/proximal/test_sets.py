@@ -16,7 +16,7 @@ from nsjax import Status
 from nsjax.calculus.program import trace
 from nsjax.proximal.prox import zero
 from nsjax.runtime.staging import staged
-from nsjax.structure.counts import with_real_counts
+from nsjax.structure.plain import plainly
 from nsjax.structure.limits import read_limit
 
 pytestmark = pytest.mark.filterwarnings("error::nsjax.structure.audit.MisreadWarning")
@@ -201,7 +201,7 @@ def test_near_misses_are_not_read(name):
     function, is_equality = NEAR_MISSES[name]
     x, found = TALL.ravel(), []
     program = trace(lambda y: function(y.reshape(6, 4)), x)
-    jax.eval_shape(lambda: found.append(read_limit(with_real_counts(program, x), x, is_equality)))
+    jax.eval_shape(lambda: found.append(read_limit(plainly(program, x), x, is_equality)))
     assert found == [None]
 
 
