@@ -24,10 +24,10 @@ from nsjax.proximal.problem import Bounded, Options, Proximal
 from nsjax.solve.pipeline import solve_model
 from nsjax.splitting import direct
 from nsjax.structure.atoms.sets import Set
-from nsjax.structure.plain import plainly
 from nsjax.structure.leaves import Group, groups_of
 from nsjax.structure.limits import Limit, joined, read_limit
 from nsjax.structure.model import Model
+from nsjax.structure.plain import plainly
 from nsjax.structure.sums import Term, read_parts
 
 

@@ -93,7 +93,7 @@ def of_lengths(program: Program, like: Shaped) -> tuple[Partition, Program] | No
     owners: dict[Node, np.ndarray] = {}
 
     def visit(node: Node) -> Sequence[Node]:
-        if node not in graph.affine and (found := _blocks_of(node, graph, blocks)) is not None:
+        if node not in graph.affine and (found := _entries_of(node, graph, blocks)) is not None:
             owners[node] = found
         return () if node in owners else node.moving
 
@@ -111,22 +111,23 @@ def of_lengths(program: Program, like: Shaped) -> tuple[Partition, Program] | No
 
     def reduced(sizes: Array) -> Array:
         known = graph.constants | ({graph.variable: on_axes(sizes)} if found else {})
-        for node, places in owners.items():
-            is_in_order = np.array_equal(places, np.arange(len(sizes)))
-            own, unit = (sizes if is_in_order else sizes[places]).reshape(node.shape), units[node]
-            unit = unit.ravel()[0]  # all the node's vectors have one factor
-            if node.is_real:
-                own = (jnp.abs(own) if lengths.vectors(node) else own**2).astype(unit.dtype)
-                known[node] = unit * own
-            else:
-                known[node] = (own != 0) == unit
+        for node, entries in owners.items():
+            is_in_order = np.array_equal(entries, np.arange(len(sizes)))
+            # All the node's vectors have one factor, which its first entry shows.
+            unit, count = units[node].ravel()[0], np.count_nonzero(entries == 0)
+            own = jnp.abs(sizes) if lengths.vectors(node) or not node.is_real else sizes**2
+            own = own if is_in_order else jax.ops.segment_sum(own, entries, node.aval.size)
+            own = own.reshape(node.shape)
+            known[node] = (
+                (unit / count * own).astype(unit.dtype) if node.is_real else (own != 0) == unit
+            )
         return evaluate([graph.output], known)[0]
 
     return blocks, trace(reduced, ones)
 
 
-def _blocks_of(node: Node, graph: AffineGraph, blocks: Partition) -> np.ndarray | None:
-    """The block of each entry, if it is that block's length, its square, or a test for zero."""
+def _entries_of(node: Node, graph: AffineGraph, blocks: Partition) -> np.ndarray | None:
+    """The entry that holds each block, or -1, if they are lengths, squares or tests for zero."""
     found = lengths.vectors(node) or (lengths.squares(node) if node.is_real else None)
     count = counted(node) if node.aval.dtype == bool else None
     if count and count.cutoff is None:
@@ -140,9 +141,10 @@ def _blocks_of(node: Node, graph: AffineGraph, blocks: Partition) -> np.ndarray 
     picks = affine_map(roots, graph.like)[1]
     if picks is None or picks.is_shifted or not picks.is_selection:
         return None
-    labels = blocks.labels[picks.first].reshape(node.aval.size, -1)
-    is_whole = np.all(np.bincount(blocks.labels)[labels[:, 0]] == labels.shape[1])
-    return labels[:, 0] if is_whole and np.all(labels == labels[:, :1]) else None
+    entries = np.full(len(blocks.labels), -1)
+    entries[picks.first.ravel()] = np.arange(picks.first.size) // picks.first.shape[-1]
+    of_blocks = entries[blocks.first]
+    return of_blocks if np.array_equal(entries, of_blocks[blocks.labels]) else None
 
 
 def _components(

@@ -6,13 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nsjax.calculus import primitives
-from nsjax.calculus.program import Program, trace
-from nsjax.calculus.tangents.survey import names_in
-from nsjax.core.layout import Shaped
 from nsjax.structure.atoms import lengths
 from nsjax.structure.curvature import is_uniform
-from nsjax.structure.graph import Node, ancestors, evaluate, graph_of
+from nsjax.structure.graph import Node
 
 _JOINS = frozenset({"concatenate", "stack"})
 _RESHAPES = frozenset({"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"})

@@ -234,7 +234,11 @@ class _Graph(AffineGraph):
                 len(set(x.moving)) == 1 and x.name not in _PERIODIC for x in curved
             )
             are_all &= degree <= 1 or is_chain
-            if not degree or not all(x.is_real for x in pair) or (is_chain and len(pair) == 1 and all(map(_keeps_zero, below[1:]))):
+            if (
+                not degree
+                or not all(x.is_real for x in pair)
+                or (is_chain and len(pair) == 1 and all(map(_keeps_zero, below[1:])))
+            ):
                 continue
             if frozenset(pair) not in seen:
                 after = tuple(sorted({i for x in below for i in places.get(x, ())}))
@@ -280,7 +284,9 @@ def _difference(node: Node, pair: tuple[Node, ...], layer: Any) -> Callable[...,
 def _keeps_zero(node: Node) -> bool:
     """Whether the node vanishes with its input and nowhere else, or else everywhere."""
     if node.name in ("mul", "div", "abs", "neg", "sqrt", "square", "integer_pow", "pow"):
-        return set(node.moving) == {node.inputs[0]} or (node.name == "mul" and len(node.moving) == 1)
+        return set(node.moving) == {node.inputs[0]} or (
+            node.name == "mul" and len(node.moving) == 1
+        )
     return node.name in primitives.DATA_MOVEMENT and len(node.moving) == 1
 
 

@@ -161,6 +161,10 @@ def by_spectrum(formula):
 REDUCED = {
     "roots of rows": (lambda w: root(norm(w, axis=1)), by_rows(half)),
     "MCP of rows": (lambda w: mcp(norm(w, axis=1), 1.0).sum(), by_rows(firm)),
+    "with weight decay": (
+        lambda w: root(norm(w, axis=1)) + jnp.sum(w**2) / 1.2,
+        by_rows(lambda lengths, step: half(lengths / 3, step / 3)),
+    ),
     "nonzero rows": (lambda w: jnp.any(w != 0, axis=1).sum(), by_rows(hard)),
     "nonzero lengths": (lambda w: jnp.count_nonzero((w.T**2).sum(0)), by_rows(hard)),
     "Schatten": (lambda w: jnp.sqrt(svdvals(w)).sum(), by_spectrum(half)),

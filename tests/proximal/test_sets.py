@@ -16,8 +16,8 @@ from nsjax import Status
 from nsjax.calculus.program import trace
 from nsjax.proximal.prox import zero
 from nsjax.runtime.staging import staged
-from nsjax.structure.plain import plainly
 from nsjax.structure.limits import read_limit
+from nsjax.structure.plain import plainly
 
 pytestmark = pytest.mark.filterwarnings("error::nsjax.structure.audit.MisreadWarning")
 
