@@ -39,6 +39,9 @@ from nsjax.structure.lifted import Lifted, lifting
 from nsjax.structure.model import read_problem
 from nsjax.structure.sparsity import analyse
 
+# The few solves that need more steps than this would take most of the time.
+MOST_STEPS = 200
+
 
 class Outcome(NamedTuple):
     """The comparisons that were made, and those that failed."""
@@ -111,11 +114,12 @@ def _comparisons(
     if method is None:
         model = read_problem(case.objective, x, (), **limits)[0]
         if splitting := methods.splitting_method(model, like):
-            found = solve_model(model, x, splitting, None, Controls(200), None)
+            found = solve_model(model, x, splitting, None, Controls(MOST_STEPS), None)
             yield "splitting solves", answer.error(found, float(found.info["tol"]))
 
     def solve(case: Case) -> nsjax.Solution:
-        found = nsjax.minimize(**case.problem(), method=method and getattr(nsjax, method)())
+        named = method and getattr(nsjax, method)()
+        found = nsjax.minimize(**case.problem(), method=named, max_steps=MOST_STEPS)
         return found if case.units is None else dataclasses.replace(found, x=found.x / case.units)
 
     try:
