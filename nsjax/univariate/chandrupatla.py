@@ -73,11 +73,6 @@ class _Narrowing(NamedTuple):
     num_steps: Array
 
     @property
-    def is_hit(self) -> Array:
-        """Whether the sample is an exact root. Toward an open end a zero may be an underflow."""
-        return (self.newest.value == 0) & (self.far.value < 0)
-
-    @property
     def samples(self) -> tuple[Sample, Sample, Sample]:
         """The newest sample, the opposite end of the new bracket, and the end that it replaces."""
         is_near = self.newest.value > 0
@@ -109,12 +104,14 @@ class Chandrupatla:
     Attributes:
         far: Its value is negative, or NaN if unknown. It may lie at infinity.
         tol: The relative width at which to stop, or None to go on to rounding.
+        may_be_level: Whether to go on from an exact zero, to the first point of a stretch of them.
     """
 
     function: Callable[[Array], Array]
     near: Sample
     far: Sample
     tol: Array | None = None
+    may_be_level: Array | None = None
 
     def run(self, max_steps: int) -> Root:
         """Close the bracket. One whose ends coincide takes no step."""
@@ -160,6 +157,11 @@ class Chandrupatla:
         is_wide = width > self._eps**0.5 * self._length(x)
         return is_wide if self.tol is None else is_wide & (width > _FALL * self.tol * jnp.abs(x))
 
+    def _is_hit(self, state: _Narrowing) -> Array:
+        """Whether the sample is an exact root. Toward an open end a zero may be an underflow."""
+        is_hit = (state.newest.value == 0) & (state.far.value < 0)
+        return is_hit if self.may_be_level is None else is_hit & ~self.may_be_level
+
     def _is_closed(self, state: _Narrowing) -> Array:
         a, b, c = state.samples
         width, gap, size = jnp.abs(b.x - a.x), jnp.abs(a.value - b.value), jnp.abs(a.value)
@@ -169,7 +171,7 @@ class Chandrupatla:
         )
         resolution = self._resolution(a.x)
         least = select(is_noise, self._eps**-0.5 * resolution, 2 * resolution)
-        is_closed = state.is_hit | ~(width > least)
+        is_closed = self._is_hit(state) | ~(width > least)
         if self.tol is None:
             return is_closed
         return is_closed | ((gap < state.small_gap) & (width <= self.tol * jnp.abs(a.x)))
@@ -177,7 +179,7 @@ class Chandrupatla:
     def _step(self, state: _Narrowing, allowance: Array) -> _Narrowing:
         a, b, c = state.samples
         near = either(a.value > 0, a, state.near)
-        far = either((a.value > 0) | state.is_hit, state.far, a)
+        far = either((a.value > 0) | self._is_hit(state), state.far, a)
         low, high = either_smaller(a.x, b.x), either_larger(a.x, b.x)
         split = self._split(a.x, b.x)
         x = self._trial(a, b, c, split)
@@ -213,6 +215,8 @@ class Chandrupatla:
         tiny = either_smaller(self._eps**0.5 * jnp.abs(a.x), jnp.abs(span) / (2 * _CREEP))
         creeps = (jnp.abs(back) < tiny) & (back != 0)
         blind = select(creeps, a.x - _CREEP * back, split)
+        if self.may_be_level is not None:
+            blind = select((a.value == 0) & (c.value < 0), a.x, blind)
         return select(is_regular, a.x + span * (u / (u - v * ratio)), blind)
 
     def _split(self, a: Array, b: Array) -> Array:
@@ -235,7 +239,7 @@ class Chandrupatla:
         is_open = ~((a.value < 0) | (b.value < 0))
         gap = jnp.abs(a.value - b.value)
         status = first_status(
-            (state.is_hit, Status.SUCCESS),
+            (self._is_hit(state), Status.SUCCESS),
             (~self._is_closed(state), Status.MAX_STEPS),
             (gap < state.small_gap, Status.SUCCESS),
             (is_open & (~jnp.isnan(gap) | jnp.isinf(self.far.x)), Status.NO_ROOT),

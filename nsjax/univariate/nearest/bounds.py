@@ -13,9 +13,9 @@ from nsjax.calculus.intervals.lines import Line
 from nsjax.calculus.intervals.slopes import Slopes
 from nsjax.calculus.program import Program
 
-# Takes x, its resolution, a direction and a radius. The line holds from any point within the
-# resolution of x.
-LineSource = Callable[[Array, Array, Array, Array], Line]
+# Takes x, its resolution, a direction, a radius and perhaps a further start. The line holds from
+# any point within the resolution of x, or on the way to that start.
+LineSource = Callable[[Array, Array, Array, Array, Array | None], Line]
 
 
 class LinearBounds(NamedTuple):
@@ -79,8 +79,10 @@ class LinearBounds(NamedTuple):
 def from_program(program: Program, continuous: bool) -> LineSource:
     """Lines derived by interval arithmetic. `continuous` is that of `Slopes`."""
 
-    def source(x: Array, resolution: Array, direction: Array, radius: Array) -> Line:
+    def source(x: Array, resolution: Array, direction: Array, radius: Array, until: Any) -> Line:
         start = Interval(x - resolution, x + resolution)
+        if until is not None:
+            start = Interval(ia.either_smaller(until, start.lo), ia.either_larger(until, start.hi))
         return Slopes(radius, direction, continuous, in_search=True).read(program, start)[0]
 
     return source
@@ -91,7 +93,7 @@ def from_slopes(
 ) -> LineSource:
     """Lines from values and the user's slopes, which follow the convention of `linear_bounds`."""
 
-    def source(x: Array, resolution: Array, direction: Array, radius: Array) -> Line:
+    def source(x: Array, resolution: Array, direction: Array, radius: Array, _: Any) -> Line:
         # The rounding error of an unreadable function is unknown: take it to be that of moving
         # the argument by a few units in the last place of the distance travelled.
         shift = jnp.maximum(resolution, 2 * jnp.finfo(x.dtype).eps * jnp.abs(x - x0))

@@ -32,7 +32,7 @@ _TINY_PROBE_GROWTH = 64
 _PROBE_RADIUS = 4
 _RETREAT = 4
 # A bracket of this many rounding errors is left to iterations on computed values.
-_NARROW_ULPS = 256
+NARROW_ULPS = 256
 # A proved step of fewer rounding errors is slower than probing.
 _STALLED_ULPS = 8
 # Keeps sums of a few steps from overflowing, and a resolution from underflowing.
@@ -131,12 +131,15 @@ class March:
         radius = self.first_radius
         return TrustRegion(radius, self.growth, radius, jnp.zeros_like(radius))
 
-    def bound(self, x: Array, region: TrustRegion) -> LinearBounds:
-        """Step 1: the linear bounds over the trust region, not yet oriented."""
+    def bound(self, x: Array, region: TrustRegion, until: Array | None = None) -> LinearBounds:
+        """Step 1: the linear bounds over the trust region, not yet oriented.
+
+        Bounds that are derived from the program can hold from every start between x and `until`.
+        """
         resolution = self.resolution(x)
         radius = ia.either_smaller(region.radius, self.remaining(x))
         radius = ia.either_larger(radius, _LEAST_RADIUS * resolution)
-        line = self.source(x, resolution, self.direction, radius)
+        line = self.source(x, resolution, self.direction, radius, until)
         slope, horizon = lines.slope_of(line), lines.horizon_of(line, radius)
         # XLA would otherwise copy the bounds into every test that reads them.
         bounds = once(LinearBounds(line.start, line.span, slope, horizon, resolution, radius))
@@ -201,7 +204,7 @@ class March:
 
     def is_stalled(self, bounds: LinearBounds) -> Array:
         """Whether the bounds allow no step even over a tiny region, as beside the tip of a cone."""
-        is_tiny = bounds.radius <= _PROBE_RADIUS * _NARROW_ULPS * bounds.resolution
+        is_tiny = bounds.radius <= _PROBE_RADIUS * NARROW_ULPS * bounds.resolution
         return is_tiny & (
             self.reach(bounds, bounds.span.lo > 0) < _STALLED_ULPS * bounds.resolution
         )
@@ -214,7 +217,7 @@ class March:
 
     def is_narrow(self, width: Array) -> Array:
         """Whether a bracket of this relative width needs no further bounds."""
-        return width <= jnp.maximum(self.tol, _NARROW_ULPS * self.eps)
+        return width <= jnp.maximum(self.tol, NARROW_ULPS * self.eps)
 
     def stationarity(self, width: Array, found: Array) -> Array:
         """The relative width of the bracket; 0 if the answer is certain to rounding."""

@@ -126,8 +126,11 @@ class RootSearch:
 
     def step(self, state: RootState) -> RootState:
         """Steps 1 to 3, or the last Newton steps once a root is certain."""
+        return self.step_within(state, self.march.bound(state.x, state.region))
+
+    def step_within(self, state: RootState, bounds: LinearBounds) -> RootState:
+        """The step, given its bounds."""
         march, x = self.march, state.x
-        bounds = march.bound(x, state.region)
         entries = self._with_signs(state, bounds)
         bounds = bounds.oriented(entries.sign)
         is_positive = bounds.start.lo > 0

@@ -23,6 +23,7 @@ from nsjax.runtime.kernel import one_search
 from nsjax.runtime.staging import staged
 from nsjax.univariate import implicit
 from nsjax.univariate.nearest.extremum import ExtremumSearch
+from nsjax.univariate.nearest.monotone import Bracket, MonotoneSearch
 from nsjax.univariate.nearest.options import Options, checked, march_for
 from nsjax.univariate.nearest.root import RootSearch, entry
 
@@ -210,12 +211,22 @@ def _nearest_root(
 ) -> Solution:
     frozen = lax.stop_gradient(program)
     search = RootSearch(frozen, march_for(frozen, x0, options, continuous=True))
+    monotone = MonotoneSearch(search)
 
-    def solve() -> tuple[Solution, Array, Array]:
+    def to_root() -> tuple[Solution, Array, Array]:
         solution, state = driver.run(search.step, search.init(skip_start), controls, _DEFAULT_STEPS)
         return solution, state.which, entry(state.entries.noise, state.which)
 
-    solution, index, noise = one_search(solve)
+    def to_bracket() -> tuple[Solution, Array, Bracket]:
+        first = monotone.init(skip_start)
+        solution, state = driver.run(monotone.step, first, controls, _DEFAULT_STEPS)
+        return solution, state.search.entries.noise, state.bracket
+
+    if program.jaxpr.outvars[0].aval.shape or controls.watched or not options.reads_program:
+        solution, index, noise = one_search(to_root)
+    else:
+        found, index = one_search(to_bracket), jnp.int32(0)
+        solution, noise = one_search(lambda: monotone.finish(*found), in_step=True)
     function = _entry_of(program, x0, index)
     root = implicit.root(function, solution.x, solution.value, noise, solution.success)
     return _completed(solution, root, index)
