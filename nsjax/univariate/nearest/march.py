@@ -68,6 +68,7 @@ class March:
     initial_radius: Array
     growth: Array
     tol: Array
+    widens_first_region: bool = False
 
     @property
     def eps(self) -> float:
@@ -127,8 +128,11 @@ class March:
         )
 
     def first_region(self) -> TrustRegion:
-        """Step 0."""
+        """Step 0. A default region takes half the way to a limit, if one step can undo that."""
         radius = self.first_radius
+        if self.widens_first_region:
+            wider = jnp.clip(self.remaining(self.x0) / 2, radius, _MOST_SHRINKAGE * radius)
+            radius = jnp.where(jnp.isinf(self.limit), radius, wider)
         return TrustRegion(radius, self.growth, radius, jnp.zeros_like(radius))
 
     def bound(self, x: Array, region: TrustRegion, until: Array | None = None) -> LinearBounds:

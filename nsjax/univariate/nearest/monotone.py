@@ -20,6 +20,9 @@ from nsjax.univariate.nearest.bounds import LinearBounds
 from nsjax.univariate.nearest.march import NARROW_ULPS
 from nsjax.univariate.nearest.root import RootSearch, RootState
 
+# The look ahead goes this many times as far as the root of the last secant.
+_OVERSHOOT = 2
+
 
 class Bracket(NamedTuple):
     """Two samples of the function, of which the first has the sign of the start.
@@ -101,13 +104,14 @@ class MonotoneSearch:
             & (step + narrow < ia.either_smaller(bounds.radius, bounds.horizon))
             & ia.is_bounded(bounds.span)
         )
-        to_upper_root = jnp.where(
-            jnp.isinf(bounds.latest), after.region.radius, bounds.beyond - step
-        )
-        falls = (bounds.slope.hi <= 0) & (sign * after.value > 0)
+        drop = ia.either_larger(sign * (before.value - after.value), 0)
+        past_secant = _OVERSHOOT * step * (sign * after.value / drop)
+        past_bound = jnp.where(jnp.isinf(bounds.latest), after.region.radius, bounds.beyond - step)
+        length = jnp.where(has_landed, narrow, ia.either_smaller(past_secant, past_bound))
+        falls = ((bounds.slope.hi <= 0) | (drop > sign * after.value)) & (sign * after.value > 0)
         is_wanted = (has_landed | falls) & (bounds.start.lo > 0)
         after, bracket = self._look_ahead(
-            after, jnp.where(has_landed, narrow, to_upper_root), is_wanted
+            after, length, is_wanted
         )
         near = either(sign * after.value > 0, bracket.near, Sample(before.x, before.value))
         is_proved = has_landed & (sign * bracket.far.value < 0)

@@ -20,7 +20,7 @@ class Options(NamedTuple):
 
     direction: Numeric = 1
     limit: Numeric | None = None
-    initial_radius: Numeric = 1.0
+    initial_radius: Numeric | None = None
     growth: Numeric = 2.0
     tol: Numeric | None = None
     lipschitz: Numeric | None = None
@@ -40,7 +40,8 @@ def checked(options: Options, x0: Numeric, args: tuple[Any, ...]) -> Options:
         if name != "slope" and value is not None
     }
     options = options._replace(**numbers)
-    check_range("initial_radius", options.initial_radius)
+    if options.initial_radius is not None:
+        check_range("initial_radius", options.initial_radius)
     check_range("growth", options.growth, low=1)
     if options.lipschitz is not None:
         check_range("lipschitz", options.lipschitz)
@@ -88,5 +89,6 @@ def march_for(target: Program, x0: Array, options: Options, continuous: bool) ->
         source = bounds.from_slopes(target, options.slope, x0)
     else:
         source = bounds.from_program(target, continuous)
-    radius, growth = number(options.initial_radius), number(options.growth)
-    return March(source, x0, direction, limit, radius, growth, number(options.tol, 0))
+    radius, growth = number(options.initial_radius, 1), number(options.growth)
+    tol, widens = number(options.tol, 0), options.initial_radius is None
+    return March(source, x0, direction, limit, radius, growth, tol, widens)

@@ -38,7 +38,7 @@ def nearest_root(
     limit: Numeric | None = None,
     *,
     skip_start: Numeric = False,
-    initial_radius: Numeric = 1.0,
+    initial_radius: Numeric | None = None,
     growth: Numeric = 2.0,
     lipschitz: Numeric | None = None,
     slope: Callable[..., Any] | None = None,
@@ -62,7 +62,8 @@ def nearest_root(
         direction: 1 to search rightward, -1 leftward.
         limit: The last point to consider. By default there is none.
         skip_start: Whether to leave a root at the start, and find the next. It may be traced.
-        initial_radius: The size of the first trust region (Δx₀ in the paper).
+        initial_radius: The size of the first trust region (Δx₀ in the paper). By default it is
+            1, or up to 8 if that is within half the way to `limit`.
         growth: The factor by which the region grows when it holds no root (k).
         lipschitz: A bound on the slope of `fun`, to use in place of reading its program.
         slope: Likewise, a function `slope(x, delta, *args)` that returns `(lo, hi)` as
@@ -111,7 +112,7 @@ def nearest_extremum(
     kind: str = "min",
     *,
     skip_start: Numeric = False,
-    initial_radius: Numeric = 1.0,
+    initial_radius: Numeric | None = None,
     growth: Numeric = 2.0,
     lipschitz: Numeric | None = None,
     slope: Callable[..., Any] | None = None,
