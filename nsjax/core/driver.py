@@ -17,6 +17,9 @@ from nsjax.core.status import Status
 from nsjax.core.trees import set_row
 from nsjax.runtime import interrupts
 
+# Rows are laid out before the first step, and default step limits are far above the usual run.
+_MOST_HISTORY_ENTRIES = 2**22
+
 
 class State(Protocol):
     """What the driver reads from a method's state, as fields or as properties."""
@@ -42,8 +45,8 @@ class Controls:
 
     Attributes:
         max_steps: The step limit; None leaves it to the method.
-        history: True keeps every iterate, and an integer that many rows. When they run out, the
-            last row is overwritten, so it always ends with the latest iterate.
+        history: True keeps a row for each step, and an integer that many rows. When they run out,
+            the last row is overwritten, so it always ends with the latest iterate.
         progress: Whether to show a progress bar.
         deadline: The time limit, if any. It is traced, so a staged function adds it itself.
     """
@@ -64,6 +67,14 @@ class Controls:
     def watched(self) -> bool:
         """Whether the user asked to see the steps, so that no shortcut may skip the loop."""
         return bool(self.history or self.progress)
+
+    def history_rows(self, default_steps: int, size: int) -> int:
+        """The rows for iterates of this size. Only the user's step limit is met in full."""
+        if self.history is not True:
+            return int(self.history)
+        if self.max_steps is not None:
+            return int(self.max_steps) + 1
+        return min(default_steps, max(_MOST_HISTORY_ENTRIES // size, 1)) + 1
 
 
 class _Carry(NamedTuple, Generic[S]):
@@ -86,7 +97,7 @@ def run(
     `is_starting` holds, the next call only evaluates a start, and is not counted as a step.
     """
     max_steps = default_steps if controls.max_steps is None else int(controls.max_steps)
-    rows = max_steps + 1 if controls.history is True else int(controls.history)
+    rows = controls.history_rows(default_steps, jnp.size(state.x))
     bar = progress.Bar(max_steps) if controls.progress else None
 
     def is_late(num_steps: Array) -> Array | None:

@@ -54,8 +54,8 @@ _MESSAGES = {
         "returned point. Start inside its domain, or describe the domain with bounds."
     ),
     Status.NO_ROOT: (
-        "There is no root (or extremum) between the start and the limit. "
-        "Move the limit, or search in the other direction."
+        "There is no root (or extremum) between the start and the limit, or no change of sign "
+        "between the ends of the bracket. Move the ends, or search in the other direction."
     ),
     Status.ROUNDING: (
         "Rounding errors stopped progress before the stationarity test passed. "

@@ -39,12 +39,12 @@ _NATIVE = """
     bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call clz concatenate cond
     convert_element_type copy cos cosh cummax cummin cumsum custom_jvp_call custom_vmap_call digamma
     div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor
-    gather ge gt igamma igammac integer_pow iota is_finite jit le lgamma log log1p log2 logistic lt
-    max min mul ne neg nextafter not nsjax_kernel nsjax_scale one_minus_square optimization_barrier
-    or pad platform_index pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum regularized_incomplete_beta rem reshape rev round rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
-    stage stop_gradient sub tan tanh tile transpose unstack while xor
+    gather ge gt igamma igammac integer_pow iota is_finite jit le le_to lgamma log log1p log2
+    logistic lt lt_to max min mul ne neg nextafter not nsjax_kernel nsjax_scale one_minus_square
+    optimization_barrier or pad platform_index pow reduce reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum regularized_incomplete_beta rem reshape rev round rsqrt scan select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
+    squeeze stack stage stop_gradient sub tan tanh tile transpose unstack while xor
 """
 _PRIMITIVES = frozenset(_NATIVE.split())
 _REDUCTIONS = ("reduce", "cum")

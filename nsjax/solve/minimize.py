@@ -58,6 +58,7 @@ def minimize(
         time_limit: Seconds after which the best point is returned, with `Status.TIME_LIMIT`. They
             count from the start of the run, after tracing, and are checked after each step.
         history: True keeps every iterate in `Solution.history`, and an integer that many rows.
+            Inside `jit` or `vmap`, True keeps at most 2**22 numbers unless `max_steps` is given.
         progress: Whether to show a live progress bar.
         polish: Whether to finish with Newton steps on the active kinks and constraints, which land
             on them to rounding. By default it does, unless that would be slow.
@@ -89,6 +90,11 @@ def minimize(
     deadline = None if time_limit is None else Deadline(1.0 * time_limit)
     solution = solve_model(model, x0, method, tol, controls, polish, deadline=deadline)
     if is_outermost():
+        kept: Any = solution.history
+        if history is True and deadline is None and solution.num_steps >= len(kept.value):
+            # The rows ran out. The same run again fills as many as it needs.
+            controls = Controls(max_steps, int(solution.num_steps) + 1, progress)
+            solution = solve_model(model, x0, method, tol, controls, polish, deadline=None)
         solution = diagnosed(solution, model, x0, is_default=method is None)
     return embedding.restore(solution, x0)
 

@@ -95,7 +95,7 @@ def _stages(
     steps = controls.max_steps
     steps = fallback.method.default_steps(like.size) if steps is None else steps
     if controls.history is True:  # the same room for every stage
-        controls = dataclasses.replace(controls, history=steps + 1)
+        controls = dataclasses.replace(controls, history=controls.history_rows(steps, like.size))
     shared = _Settings(controls, settings.polish)
 
     def share(steps: int) -> _Settings:

@@ -37,6 +37,8 @@ _CREEP = 3
 _FALL = 16
 # Rounding errors on the two sides of a root differ by less than this factor.
 _NOISE = 6
+# A step of this many times `eps * |x|` rounds to the next floating-point number.
+_NEXT = 0.625
 # Keeps the difference of two ends from overflowing.
 _HEADROOM = 4
 
@@ -145,8 +147,8 @@ class Chandrupatla:
         near, far = jnp.abs(self.near.x), jnp.abs(self.far.x)
         return either_larger(near, select(far < jnp.inf, far, 1))
 
-    def _resolution(self, x: Array) -> Array:
-        return self._eps * jnp.abs(x) + float(jnp.finfo(x.dtype).tiny)
+    def _resolution(self, x: Array, share: float = 1) -> Array:
+        return share * self._eps * jnp.abs(x) + 2 * share * float(jnp.finfo(x.dtype).tiny)
 
     def _length(self, x: Array) -> Array:
         """A distance that counts as large at x."""
@@ -170,7 +172,7 @@ class Chandrupatla:
             gap < either_smaller(_NOISE * size, state.small_value)
         )
         resolution = self._resolution(a.x)
-        least = select(is_noise, self._eps**-0.5 * resolution, 2 * resolution)
+        least = select(is_noise, self._eps**-0.5 * resolution, resolution)
         is_closed = self._is_hit(state) | ~(width > least)
         if self.tol is None:
             return is_closed
@@ -188,8 +190,8 @@ class Chandrupatla:
         agrees = jnp.abs(secant - state.secant) < _AGREEMENT * jnp.abs(secant - x)
         x = select(agrees & (low <= secant) & (secant <= high) & (far.value < 0), secant, x)
         x = select(high - low > allowance, split, x)
-        x = either_larger(x, low + self._resolution(low))
-        x = either_smaller(x, high - self._resolution(high))
+        x = either_larger(x, low + self._resolution(low, _NEXT))
+        x = either_smaller(x, high - self._resolution(high, _NEXT))
         x = select(self._is_closed(state), a.x, x)
 
         gap = near.value - either_smaller(far.value, 0)

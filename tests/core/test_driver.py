@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import nsjax
 from nsjax import Solution, Status
 from nsjax.core.driver import Controls, run
 from nsjax.core.status import first_status
@@ -100,3 +101,25 @@ def test_staging_takes_an_unhashable_callable_and_sees_it_change():
     assert apply(fun, 3.0, 1).tolist() == [3]
     fun.factor = 2
     assert apply(fun, 3.0, 1).tolist() == [6]
+
+
+def test_a_history_of_many_variables_is_capped_by_default():
+    def solve(x0):
+        return nsjax.minimize(
+            lambda x: jnp.abs(x).max(), x0, method=nsjax.QuasiNewton(), history=True
+        ).history.x
+
+    assert jax.eval_shape(solve, np.ones(3000)).shape == (2**22 // 3000 + 1, 3000)
+
+
+def test_a_history_that_outgrows_the_cap_still_keeps_every_iterate(monkeypatch):
+    def fun(x):
+        return jnp.abs(x[0] - 1) + 8 * jnp.abs(x[1] - x[0] ** 2) + x[2] ** 2
+
+    def solve(history):
+        return nsjax.minimize(fun, -np.ones(3), method=nsjax.QuasiNewton(), history=history)
+
+    monkeypatch.setattr("nsjax.core.driver._MOST_HISTORY_ENTRIES", 9)
+    found = solve(True)
+    assert found.num_steps > 4
+    np.testing.assert_array_equal(found.history.x, solve(999).history.x[: found.num_steps + 1])

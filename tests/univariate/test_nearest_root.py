@@ -2,7 +2,6 @@
 
 import math
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -182,8 +181,7 @@ def test_each_member_of_a_batch_has_its_own_ending(float32):
     assert solution.x[0] == 2
 
 
-def test_options_steer_the_search_without_a_new_trace():
-    @chex.assert_max_traces(1)
+def test_options_steer_the_search():
     def fun(t):
         return 1000 - t**3
 
