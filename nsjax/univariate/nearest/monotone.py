@@ -22,13 +22,15 @@ from nsjax.univariate.nearest.root import RootSearch, RootState
 
 # The look ahead goes this many times as far as the root of the last secant.
 _OVERSHOOT = 2
+# Within this multiple of its noise, the function is zero to rounding.
+_BLUR = 4
 
 
 class Bracket(NamedTuple):
     """Two samples of the function, of which the first has the sign of the start.
 
     Attributes:
-        is_proved: Whether the first root lies between them, and any other only on a stretch of zeros.
+        is_proved: Whether the first root lies between them, and others only on a stretch of zeros.
         may_be_level: Whether there may be such a stretch.
     """
 
@@ -73,7 +75,7 @@ class MonotoneSearch:
         """Look as far as the limit, or without one across the first region."""
         march, state = self.search.march, self.search.init(skip_start)
         length = jnp.where(jnp.isinf(march.limit), march.first_radius, march.remaining(state.x))
-        return self._look_ahead(state, length, jnp.bool_(True))
+        return self._look(state, length, state.status == Status.RUNNING)
 
     def step(self, state: _State) -> _State:
         """Bound a bracket if there is one, and otherwise march. Both share the code for bounds."""
@@ -95,33 +97,39 @@ class MonotoneSearch:
         march, before = self.search.march, state.search
         after = self.search.step_within(before, bounds)
         sign, step = after.entries.sign, march.direction * (after.x - before.x)
-        bounds = bounds.oriented(sign)
+        bounds, value = bounds.oriented(sign), sign * after.value
+        advances = (after.status == Status.RUNNING) & (bounds.start.lo > 0)
 
-        # A line may lead straight to the root. So narrow a bracket needs only to be continuous.
+        # Any root will do in a bracket that is as narrow as the rounding of x, where a line has led
+        # straight to it, or as the rounding of the function, which ends the march.
         narrow = NARROW_ULPS * march.resolution(after.x)
-        has_landed = (
-            (sign * after.value < -bounds.slope.lo * narrow / 2)
-            & (step + narrow < ia.either_smaller(bounds.radius, bounds.horizon))
-            & ia.is_bounded(bounds.span)
-        )
-        drop = ia.either_larger(sign * (before.value - after.value), 0)
-        past_secant = _OVERSHOOT * step * (sign * after.value / drop)
-        past_bound = jnp.where(jnp.isinf(bounds.latest), after.region.radius, bounds.beyond - step)
-        length = jnp.where(has_landed, narrow, ia.either_smaller(past_secant, past_bound))
-        falls = ((bounds.slope.hi <= 0) | (drop > sign * after.value)) & (sign * after.value > 0)
-        is_wanted = (has_landed | falls) & (bounds.start.lo > 0)
-        after, bracket = self._look_ahead(
-            after, length, is_wanted
-        )
-        near = either(sign * after.value > 0, bracket.near, Sample(before.x, before.value))
-        is_proved = has_landed & (sign * bracket.far.value < 0)
-        return _State(after, bracket._replace(near=near, is_proved=is_proved))
+        is_continuous = step + narrow < ia.either_smaller(bounds.radius, bounds.horizon)
+        has_landed = advances & is_continuous & ia.is_bounded(bounds.span)
+        has_landed &= value < -bounds.slope.lo * narrow / 2
+        blur = _BLUR * after.entries.noise
+        is_blurred = (after.status == Status.SUCCESS) & (value != 0) & ~after.entries.at_jump
+        across = jnp.sign(value) * blur / ia.magnitude(bounds.slope)
+        is_blurred &= jnp.isfinite(across)
 
-    def _look_ahead(self, state: RootState, length: Array, is_wanted: Array) -> _State:
+        drop = ia.either_larger(sign * before.value - value, 0)
+        falls = advances & (value > 0) & ((bounds.slope.hi <= 0) | (drop > value))
+        past_bound = jnp.where(jnp.isinf(bounds.latest), after.region.radius, bounds.beyond - step)
+        length = ia.either_smaller(_OVERSHOOT * step * (value / drop), past_bound)
+        length = jnp.where(is_blurred, across, jnp.where(has_landed, narrow, length))
+        after, bracket = self._look(after, length, has_landed | is_blurred | falls)
+
+        here, there = bracket.near, bracket.far
+        near = either(value > 0, here, either(is_blurred, there, Sample(before.x, before.value)))
+        far = either(is_blurred & (value < 0), here, there)
+        is_narrow = has_landed | (is_blurred & (jnp.abs(there.value) < 2 * blur))
+        is_proved = is_narrow & (sign * near.value > 0) & (sign * far.value < 0)
+        return _State(after, bracket._replace(near=near, far=far, is_proved=is_proved))
+
+    def _look(self, state: RootState, length: Array, is_wanted: Array) -> _State:
         """A far end that is not evaluated has the value 0."""
         x = self.search.march.move(state.x, length, jnp.bool_(False))
         entries, no = state.entries, jnp.bool_(False)
-        is_wanted &= (state.status == Status.RUNNING) & (entries.sign != 0) & ~entries.may_skip
+        is_wanted &= (entries.sign != 0) & ~entries.may_skip
         value = when(is_wanted, lambda _: self.search.function(x), jnp.zeros_like(x))
         state = state._replace(num_evals=state.num_evals + is_wanted.astype(jnp.int32))
         return _State(state, Bracket(Sample(state.x, state.value), Sample(x, value), no, no))
