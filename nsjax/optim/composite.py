@@ -105,7 +105,7 @@ def regularized(
     constraints: Function | Sequence[Function] = (),
     equalities: Function | Sequence[Function] = (),
     bounds: tuple[TreeLike | None, TreeLike | None] | None = None,
-    memory: Numeric = 100,
+    memory: Numeric = 300,
 ) -> optax.GradientTransformationExtraArgs:
     """Minimise the loss plus a regulariser, over a set, with any optax rule.
 

@@ -276,9 +276,9 @@ def _gradients(
         pull = jax.tree.map(combined, params, *rows)
         normals = jnp.array(list(map(_size_of, rows)), weights.dtype)
     else:
-        (pull,) = pull_back(weights)
+        (pull,), push_forward = jax.vjp(pull_back, weights)
         direction = optax.tree.random_like(jax.random.key(seed), params, _signs)
-        normals = jax.linear_transpose(pull_back, weights)((direction,))[0] ** 2
+        normals = push_forward((direction,))[0] ** 2
     return jax.tree.map(jnp.conj, pull), normals
 
 

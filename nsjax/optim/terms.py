@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from nsjax.calculus.program import Program, trace
+from nsjax.calculus.capture import capture
+from nsjax.calculus.program import Program
 from nsjax.calculus.tangents.callees import origin
 from nsjax.calculus.walker import body_of
 from nsjax.structure.graph import Builder, Node, ancestors, evaluate
@@ -61,7 +62,7 @@ class Terms:
                     shares[node] = _with_shares(node, shares, known)
             return shares[self.total]
 
-        return trace(share, [self.leaves[i] for i in places]) if summands else None
+        return capture(share, [self.leaves[i] for i in places]) if summands else None
 
     def values_of(self, nodes: Sequence[Node], places: Sequence[int]) -> Program | None:
         """These constraints, as a function of these leaves."""
@@ -69,7 +70,7 @@ class Terms:
         def values(leaves: list[Array]) -> list[Array]:
             return evaluate(nodes, self._given(places, leaves))
 
-        return trace(values, [self.leaves[i] for i in places]) if nodes else None
+        return capture(values, [self.leaves[i] for i in places]) if nodes else None
 
     def _given(self, places: Sequence[int], leaves: list[Array]) -> dict[Node, Any]:
         return {self.variables[i]: leaf for i, leaf in zip(places, leaves, strict=True)}
