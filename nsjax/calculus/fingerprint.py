@@ -201,7 +201,7 @@ def _derivative(eqn: JaxprEqn) -> Any:
 
 def _parameter(value: Any, with_rules: bool, blanks: Blanks = _NO_BLANKS) -> Hashable:
     if type(value) in (int, bool, str, type(None)):  # most are, and this runs in every call
-        return type(value), value
+        return id(type(value)), value
     if isinstance(value, (Jaxpr, ClosedJaxpr)):
         body, consts = getattr(value, "jaxpr", value), getattr(value, "consts", ())
         if id(value) in blanks.bodies:

@@ -175,7 +175,8 @@ def forget_library_traces() -> None:
 
     JAX keeps a function's trace for every shape until the function dies, which these never do.
     """
-    for function in [item for item in gc.get_objects() if type(item) is _JITTED]:
+    functions: list[Any] = [item for item in gc.get_objects() if type(item) is _JITTED]
+    for function in functions:
         name = f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '<')}"
         if name.startswith(("jax.", "nsjax.")) and "<locals>" not in name:
             function.clear_cache()

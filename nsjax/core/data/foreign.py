@@ -71,7 +71,7 @@ def as_bcoo(matrix: Any) -> Any:
     from jax.experimental.sparse import BCOO
 
     entries = sparse.coo_array(matrix)
-    places = np.stack(entries.coords, 1).astype(np.int32)
+    places: Any = np.stack(entries.coords, 1).astype(np.int32)
     values = entries.data.astype(float if entries.dtype.kind in "biu" else entries.dtype)
     return BCOO((values, places), shape=entries.shape)
 

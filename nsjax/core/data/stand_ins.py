@@ -195,8 +195,8 @@ def _kind_like(base: type) -> type:
 
 
 def _holding(held: Labelled, ledger: Ledger) -> StandIn:
-    is_empty = held.array is None
-    data = _WithoutNumbers() if is_empty else copy_as(_kind_like(type(held.array)), held.array)
+    base: Any = type(held.array)
+    data = _WithoutNumbers() if held.array is None else copy_as(_kind_like(base), held.array)
     data._held, data._ledger = held, ledger
     return data
 
