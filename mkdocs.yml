@@ -56,7 +56,6 @@ nav:
       - sparsity.md
       - checks.md
       - calculus.md
-      - intervals.md
       - glossary.md
       - benchmarks.md
       - architecture.md

@@ -25,8 +25,9 @@ _BY_CAUSE = {
         "The knots of jnp.interp do not increase, so its values mean nothing. Sort the table."
     ),
     Cause.PLATEAU: (
-        "A violated constraint is flat around the returned point, so nothing shows the way to a "
-        "feasible one. Start elsewhere, or write the constraint so that it has a slope."
+        "The search stopped on a plateau: the objective, or a violated constraint, is flat around "
+        "the returned point, so nothing shows the way on. Start elsewhere, narrow the bounds, or "
+        "write the function so that it has a slope."
     ),
     Cause.FAILED_CHECK: (
         "The method's own test passed, but your functions do not confirm it. Check "
@@ -41,8 +42,8 @@ _BY_CAUSE = {
         "precision cannot tell them apart. Centre the data, or use float64."
     ),
     Cause.MINUS_INFINITY: (
-        "The objective is minus infinity at the returned point. It may have a pole there, or an "
-        "argument of a logarithm may have rounded to zero. Exclude the point with bounds."
+        "The objective is minus infinity at or near the returned point. It may have a pole, or an "
+        "argument of a logarithm may have rounded to zero. Exclude that part with bounds."
     ),
 }
 

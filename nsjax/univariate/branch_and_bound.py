@@ -25,6 +25,9 @@ from nsjax.runtime.fusion import once
 _ROUNDING_WIDTHS = 4
 # A piece this many numbers wide is not split.
 _LEAST_PIECE_ULPS = 2
+# Within this many rounding errors of a jump, no bound can tell its sides apart. Such a piece holds
+# at most twice as many numbers, and is sampled at that many points.
+_JUMP_ULPS = 16
 # A piece with a NaN in its middle is given up once it is this share of the interval.
 _UNDEFINED_SHARE = 2.0**-10
 
@@ -72,13 +75,13 @@ class GivenUp(NamedTuple):
 
     Attributes:
         rounding: Only the rounding of x or of the function kept the bound below the cutoff.
-        jump: The piece could not be split, and may hold a pole or a jump.
+        pole: The piece could not be split, and has no finite bound.
         undefined: The function is NaN in the piece.
         no_room: The queue was full.
     """
 
     rounding: Array
-    jump: Array
+    pole: Array
     undefined: Array
     no_room: Array
 
@@ -102,6 +105,8 @@ class _Half(NamedTuple):
     piece: Piece
     rounding: Array
     is_continuous: Array
+    may_jump_at_once: Array
+    steepest: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -151,7 +156,8 @@ class GlobalSearch:
         cutoff = self.cutoff(state)
         ends = jnp.stack([piece.lower, piece.upper])
         halves = lax.map(lambda end: self._prune(middle, end, piece.bound, cutoff), ends)
-        pieces, given_up = self._give_up(state, piece, value, halves)
+        state, halves, is_swept = self._sweep(state, piece, halves)
+        pieces, given_up = self._give_up(state, piece, value, halves, is_swept)
 
         # The lower half takes the piece's own slot, so that among equal bounds the search dives.
         left, right = _piece_at(pieces, 0), _piece_at(pieces, 1)
@@ -180,8 +186,8 @@ class GlobalSearch:
             (jnp.min(state.queue.bound) < cutoff, Status.RUNNING),
             ((state.value == jnp.inf) | (given_up.undefined < cutoff), Status.NON_FINITE),
             (given_up.no_room < cutoff, Status.QUEUE_FULL),
-            (given_up.jump == -jnp.inf, Status.DISCONTINUITY),
-            ((given_up.jump < cutoff) | (given_up.rounding < cutoff - excused), Status.ROUNDING),
+            (given_up.pole < cutoff, Status.DISCONTINUITY),
+            (given_up.rounding < cutoff - excused, Status.ROUNDING),
             (True, Status.SUCCESS),
         )
         gap = (state.value - self.lower_bound(state)) / _scale(state)
@@ -217,21 +223,68 @@ class GlobalSearch:
         rest = ia.where(rightward, Interval(cut, end), Interval(end, cut))
         bound = ia.either_larger(values.lo, inherited)
         is_continuous = (horizon > length) & ia.is_bounded(values)
-        return _Half(Piece(*rest, bound), start.hi - start.lo, is_continuous)
+        return _Half(
+            Piece(*rest, bound),
+            start.hi - start.lo,
+            is_continuous,
+            horizon == 0,
+            ia.magnitude(slope),
+        )
+
+    def _is_least(self, piece: Piece) -> Array:
+        """Whether it is too narrow to split."""
+        extent = self.upper / 2 - self.lower / 2
+        size = jnp.maximum(jnp.maximum(-piece.lower, piece.upper), self.eps * extent)
+        least = _LEAST_PIECE_ULPS * self.eps * size + jnp.finfo(size.dtype).tiny
+        return piece.upper - piece.lower <= least
+
+    def _sweep(
+        self, state: GlobalState, piece: Piece, halves: _Half
+    ) -> tuple[GlobalState, _Half, Array]:
+        """Bound the last sliver around a jump by the values in it.
+
+        Its interval bound covers values between the two sides, which the function never takes.
+        That would leave a gap even where the jumps cancel, as in `(x - round(x))**2`.
+        """
+        lower, upper, bound = piece.lower, piece.upper, halves.piece.bound
+        # Where rounding hides the side of the middle, the jump's argument has a scale of its own.
+        is_hidden = jnp.all(halves.may_jump_at_once)
+        size = jnp.maximum(-lower, upper) + jnp.where(
+            is_hidden, jnp.minimum(self.upper - self.lower, 1), 0
+        )
+        is_sliver = self._is_least(piece) | (upper - lower <= _JUMP_ULPS * self.eps * size)
+        is_open = ~halves.is_continuous & (bound < self.cutoff(state))
+        is_swept = is_sliver & jnp.any(is_open) & jnp.all(bound > -jnp.inf)
+        cells = 2 * _JUMP_ULPS
+
+        def sample(k: Array, lowest: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = jnp.where(k > cells, 0, lower + (upper - lower) * (k.astype(lower.dtype) / cells))
+            x = jnp.clip(x, lower, upper)
+            value = self.function(x)
+            return tree_where(value < lowest[1], (x, value), lowest)
+
+        count = jnp.where(is_swept, jnp.int32(cells + 2), 0)
+        x, value = lax.fori_loop(
+            jnp.int32(0), count, sample, (lower, jnp.full_like(lower, jnp.inf))
+        )
+        state = _with_point(state, x, value)._replace(num_evals=state.num_evals + count)
+        between = _JUMP_ULPS * self.eps * jnp.abs(value) + jnp.max(halves.steepest) * (
+            upper - lower
+        )
+        bound = jnp.where(is_swept, ia.either_larger(value - between, bound), bound)
+        return state, halves._replace(piece=halves.piece._replace(bound=bound)), is_swept
 
     def _give_up(
-        self, state: GlobalState, piece: Piece, value: Array, halves: _Half
+        self, state: GlobalState, piece: Piece, value: Array, halves: _Half, is_swept: Array
     ) -> tuple[Piece, GivenUp]:
         """Take out the halves that splitting cannot improve, and keep their bounds."""
         bound, width = halves.piece.bound, piece.upper - piece.lower
-        extent = self.upper / 2 - self.lower / 2
-        size = jnp.maximum(jnp.maximum(-piece.lower, piece.upper), self.eps * extent)
-        is_least = width <= _LEAST_PIECE_ULPS * self.eps * size + jnp.finfo(size.dtype).tiny
+        extent, is_least = self.upper / 2 - self.lower / 2, self._is_least(piece)
         noise = _ROUNDING_WIDTHS * halves.rounding
         is_noise = (value - noise <= state.value) & (state.value - noise <= bound)
         causes = GivenUp(
-            rounding=halves.is_continuous & (is_least | is_noise),
-            jump=~halves.is_continuous & is_least,
+            rounding=(is_least & (bound > -jnp.inf)) | is_swept | (halves.is_continuous & is_noise),
+            pole=is_least & (bound == -jnp.inf),
             undefined=jnp.isnan(value) & (is_least | (width <= _UNDEFINED_SHARE * extent)),
             no_room=jnp.zeros_like(is_noise),
         )
@@ -241,7 +294,7 @@ class GlobalSearch:
                 for least, cause in zip(state.given_up, causes, strict=True)
             )
         )
-        is_out = causes.rounding | causes.jump | causes.undefined
+        is_out = causes.rounding | causes.pole | causes.undefined
         return halves.piece._replace(bound=jnp.where(is_out, jnp.inf, bound)), given_up
 
 

@@ -21,16 +21,18 @@ from nsjax.core.inputs import (
     is_traced,
 )
 from nsjax.core.solution import History, Solution, named
-from nsjax.core.status import Status, first_status
+from nsjax.core.status import Cause, Status, first_cause, first_status
 from nsjax.core.trees import TreeLike, set_row, tree_where
 from nsjax.runtime.kernel import one_search
 from nsjax.runtime.staging import staged
-from nsjax.univariate import implicit
+from nsjax.univariate import implicit, poles
+from nsjax.univariate.bracket import noise_of
 from nsjax.univariate.branch_and_bound import BranchAndBound, GlobalSearch
 from nsjax.univariate.confirmation import Confirmed, confirming_distance
 from nsjax.univariate.gill_murray import GillMurray, Safeguarded, Task
 from nsjax.univariate.inputs import as_interval
 from nsjax.univariate.murray_overton import MurrayOverton
+from nsjax.univariate.plateau import Surveyed
 from nsjax.univariate.steplength import Steplength
 
 _DEFAULT_METHOD = MurrayOverton()
@@ -66,13 +68,15 @@ def minimize_scalar(
             where s is the width of the interval or 1, whichever is less. `BranchAndBound` ends
             when no value can be lower by `tol * (|f| + s)`, where s is the range of the values
             seen or 1, whichever is less.
-        max_steps: The step limit. A step is one evaluation; the start takes two or three.
+        max_steps: The step limit. A step is one evaluation. The start takes three, and the
+            survey of a plateau some dozens.
         history: True keeps every iterate, and an integer that many rows.
         progress: Whether to show a live progress bar.
 
     Returns:
         A `Solution`, whose `x` and `value` are differentiable in `args`, closed-over values and
-        `bounds`. `BranchAndBound` adds `info["lower_bound"]`.
+        `bounds`. `info["reason"]` marks an ending on a plateau or next to a value of minus
+        infinity, and `BranchAndBound` adds `info["lower_bound"]`.
 
     Examples:
         >>> import jax, nsjax
@@ -204,11 +208,42 @@ def _local(
 ) -> _Minimum:
     """A search from the ends of an interval and a point between them."""
     task = _task(method, program, jnp.minimum(points[2] - points[0], 1), tol)
-    search = Confirmed(method, task, points[0], points[2])
-    solution, state = run(search.step, search.init(points[1]), controls, _DEFAULT_STEPS)
+    search = Surveyed(Confirmed(method, task, points[0], points[2]))
+    solution, (state, reason) = run(search.step, search.init(points[1]), controls, _DEFAULT_STEPS)
     bracket = state.search.bracket
     error = jnp.minimum(bracket.radius, 2 * task.tol(solution.x))
+
+    # Once minus infinity has been seen, a pole and a minimum both need more evidence.
+    is_beside = solution.status == Status.UNBOUNDED
+    is_doubted = is_beside | (solution.success & ~jnp.isnan(state.pit))
+    ends, centre = (points[0], points[2]), jnp.where(is_beside, state.pit, solution.x)
+    near, far = 2 * task.tol(centre), confirming_distance(centre, *ends)
+    distances = jnp.where(is_beside, poles.toward_pole(near), poles.evenly(far))
+    rises = poles.rises(program, centre, distances, ends, is_doubted)
+    underflows = jnp.where(
+        is_beside, ~poles.is_pole(rises), poles.is_noisy(rises, noise_of(bracket.x))
+    )
+    at_pit = is_beside & (~underflows | (solution.value == jnp.inf))
+    solution = _ended(
+        solution,
+        first_status((underflows, Status.ROUNDING), (True, solution.status)),
+        x=jnp.where(at_pit, state.pit, solution.x),
+        value=jnp.where(at_pit, -jnp.inf, solution.value),
+        info={"reason": first_cause((underflows, Cause.MINUS_INFINITY), (True, reason))},
+    )
     return _Minimum(solution, error, bracket.x.total.slope)
+
+
+def _ended(solution: Solution, status: Array, **changes: Any) -> Solution:
+    """The solution with another ending, which is also the last row of its history."""
+    found = dataclasses.replace(
+        solution, status=status, success=status == Status.SUCCESS, **changes
+    )
+    if found.history is None:
+        return found
+    last = jnp.minimum(found.num_steps, len(found.history.value) - 1)
+    row = History(found.x, found.value, found.stationarity, found.num_evals)
+    return dataclasses.replace(found, history=set_row(found.history, last, row))
 
 
 def _global(
@@ -226,10 +261,11 @@ def _global(
     inner = jnp.where(state.value == -jnp.inf, lower / 2 + upper / 2, state.x)
     finish, error, slope = _local(_DEFAULT_METHOD, program, (lower, inner, upper), None, Controls())
 
-    # Minus infinity all around a point, to which the function does not fall, is an underflow.
-    around = state.x + jnp.array([-1, 1], lower.dtype) * confirming_distance(state.x, lower, upper)
-    underflows = jnp.all(lax.map(program, jnp.clip(around, lower, upper)) == -jnp.inf)
-    underflows &= (state.value == -jnp.inf) & (finish.status != Status.UNBOUNDED)
+    # Minus infinity at a point to which the function does not fall is an underflow.
+    has_pit = (state.value == -jnp.inf) & (finish.status != Status.UNBOUNDED)
+    gap = 2 * _task(_DEFAULT_METHOD, program, jnp.minimum(upper - lower, 1), None).tol(state.x)
+    rises = poles.rises(program, state.x, poles.toward_pole(gap), (lower, upper), has_pit)
+    underflows = has_pit & ~poles.is_pole(rises)
 
     # Close to a smooth minimum, slopes tell a better point where values differ only by rounding.
     is_better = underflows | (finish.value <= state.value + (state.value - search.cutoff(state)))
@@ -241,20 +277,15 @@ def _global(
         (state.status == Status.RUNNING, Status.MAX_STEPS),
         (True, state.status),
     )
-    num_evals, history = solution.num_evals + finish.num_evals, solution.history
-    if history is not None:
-        last = jnp.minimum(solution.num_steps, len(history.value) - 1)
-        history = set_row(history, last, History(x, value, state.stationarity, num_evals))
-    solution = dataclasses.replace(
+    reason = first_cause((underflows, Cause.MINUS_INFINITY))
+    solution = _ended(
         solution,
+        status,
         x=x,
         value=value,
-        success=status == Status.SUCCESS,
-        status=status,
-        num_evals=num_evals,
+        num_evals=solution.num_evals + finish.num_evals,
         stationarity=state.stationarity,
-        history=history,
-        info={"lower_bound": search.lower_bound(state)},
+        info={"lower_bound": search.lower_bound(state), "reason": reason},
     )
     return _Minimum(solution, error, slope)
 
@@ -273,7 +304,9 @@ def search_ray(
     def solve() -> Solution:
         # The step may be far shorter than the first trial, so the tolerance is almost all relative.
         task = _task(method, program, float(jnp.finfo(first.dtype).eps) * first, tol)
-        search = Steplength(method, task, eta, first)
+        search = Steplength(
+            method, task._replace(evaluator=poles.walled(task.evaluator)), eta, first
+        )
         return run(search.step, search.init(), controls, _DEFAULT_STEPS)[0]
 
     return one_search(solve)
@@ -297,5 +330,12 @@ def _on_ray(
 ) -> Solution:
     dtype = program.jaxpr.outvars[0].aval.dtype
     solution = search_ray(method, program, eta.astype(dtype), first.astype(dtype), tol, controls)
-    value = implicit.known_value(program, solution.x, solution.value)
-    return named(dataclasses.replace(solution, value=value), type(method).__name__)
+    # A search that is blocked has come to the end of the domain, an overflow or a pole.
+    frozen, t, info = lax.stop_gradient(program), solution.x, jnp.finfo(dtype)
+    is_blocked = (solution.status == Status.NON_FINITE) & (t > 0)
+    gap = 2 * _task(method, frozen, jnp.zeros_like(t), lax.stop_gradient(tol)).tol(t)
+    overflows = is_blocked & (solution.value < -(float(info.max) ** 0.5))
+    falls_in = poles.is_pole(poles.rises(frozen, t, poles.toward_pole(gap), (0 * t, t), is_blocked))
+    status = first_status((overflows | falls_in, Status.UNBOUNDED), (True, solution.status))
+    value = implicit.known_value(program, t, solution.value)
+    return named(dataclasses.replace(solution, value=value, status=status), type(method).__name__)

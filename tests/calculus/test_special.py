@@ -79,8 +79,14 @@ LOOSE = {
 CASES = TIGHT | LOOSE
 
 
+def mostly_long(names, *quick):
+    return [name if name in quick else pytest.param(name, marks=pytest.mark.long) for name in names]
+
+
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.long)])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", mostly_long(CASES, "gammainc", "betainc", "gammaln", "erfinv", "ndtri", "i1", "exp1")
+)
 def test_values_and_slopes_are_bounded_on_drawn_intervals(name, dtype):
     fun, exact, low, high, num_parameters = CASES[name]
     rng = np.random.default_rng(list(CASES).index(name))
@@ -141,7 +147,7 @@ SHAPES |= {"truncnorm": (-1.0, 2.0), "poisson": (4.0,), "bernoulli": (0.3,)}
 DISTRIBUTIONS = [name for name in dir(stats) if hasattr(getattr(stats, name), "cdf")]
 
 
-@pytest.mark.parametrize("name", DISTRIBUTIONS)
+@pytest.mark.parametrize("name", mostly_long(DISTRIBUTIONS, "beta", "gamma", "norm", "poisson"))
 def test_every_distribution_function_is_inverted(name):
     cdf, shapes = getattr(stats, name).cdf, SHAPES.get(name, ())
     found = nsjax.nearest_root(lambda x: cdf(x, *shapes) - 0.9, -2.0)

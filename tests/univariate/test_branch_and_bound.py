@@ -119,6 +119,51 @@ def test_each_ending_keeps_a_true_bound(name, bounds, status, least):
     assert not solution.success or solution.value == pytest.approx(least, rel=1e-5, abs=0)
 
 
+def quantisation_error(scale, weights, xp=jnp):
+    levels = xp.clip(xp.round(weights / scale), -8, 7)
+    return xp.mean((weights - scale * levels) ** 2, axis=-1)
+
+
+def least_quantisation_error(weights, lower, upper):
+    """Between its jumps the error is a parabola, and no parabola lies below the function."""
+    jumps = np.unique(np.clip(np.abs(weights)[:, None] / np.arange(0.5, 8), lower, upper))
+    levels = np.clip(np.round(weights / (jumps[1:, None] + jumps[:-1, None]) * 2), -8, 7)
+    scales = np.clip(levels @ weights / (levels**2).sum(1), lower, upper)
+    return quantisation_error(scales[:, None], weights, np).min()
+
+
+@pytest.mark.parametrize(("dtype", "gap"), [(np.float32, 1e-5), (np.float64, 1e-11)])
+def test_the_scale_of_a_quantiser_is_certified(dtype, gap):
+    weights = np.random.default_rng(0).normal(size=64).astype(dtype)
+    with jax.enable_x64(dtype == np.float64):
+        found = nsjax.minimize_scalar(quantisation_error, (0.01, 2.0), (weights,), GLOBAL)
+    least = least_quantisation_error(weights.astype(float), 0.01, 2.0)
+    assert found.success and least - gap <= float(found.info["lower_bound"]) <= least
+    assert float(found.value) == pytest.approx(least, abs=gap / 100)
+
+
+def table(x):
+    heights, cell = jnp.array([3, 1, 2, 0.5, 4, 2, 5]), jnp.floor(x).astype(int)
+    return heights[cell] * (1 - x % 1) + heights[cell + 1] * (x % 1)
+
+
+@pytest.mark.parametrize(
+    ("fun", "least"),
+    [
+        (lambda x: abs(x - jnp.round(x)) + (x - 2.2) ** 2 / 100, 4e-4),
+        (lambda x: 1 - abs((x + 1) % 1 - 0.5) + x * x / 100, 0.5),
+        (lambda x: (x > 0) * (1 + x) + (x <= 0) * (1 - 2 * x), 1),
+        (lambda x: table(abs(x)), 0.5),
+        (lambda x: jnp.sign(x) ** 2 + (x - 1) ** 2 / 10, 0.1),
+        (lambda x: (jnp.floor(3 * x) - 4.25) ** 2, 0.0625),
+    ],
+)
+def test_jumps_leave_no_gap_whether_they_cancel_or_not(fun, least):
+    found = nsjax.minimize_scalar(fun, (-0.7, 5.9), method=GLOBAL)
+    assert found.success and least - 1e-11 <= found.info["lower_bound"] <= least
+    assert found.value == pytest.approx(least, abs=1e-11)
+
+
 def test_the_minimum_is_differentiable_inside_and_at_an_end(float32):
     def results(p):
         fun = lambda x: jnp.minimum((x - p[0]) ** 2, (x + 2) ** 2 + 3) + p[0]  # noqa: E731

@@ -30,21 +30,22 @@ def extremes(rows: Interval, first: Array, stop: Array) -> Interval:
     It stops at runs of one block, and the whole blocks of a longer range are the rows of another
     such table. A batch of ranges shares the tables.
     """
-    runs = jnp.stack([rows.lo, -rows.hi], 1)
+    runs, block = jnp.stack([rows.lo, -rows.hi], 1), 2**_BLOCK_BITS
     least = jnp.full((*first.shape, *runs.shape[1:]), jnp.inf, runs.dtype)
     while count := len(runs):
         levels = [runs]
         for k in range(min(count.bit_length() - 1, _BLOCK_BITS)):
             levels.append(jnp.minimum(levels[-1][: -(2**k)], levels[-1][2**k :]))
         table = jnp.concatenate([*levels, jnp.full_like(runs[:1], jnp.inf)])
-        level = jnp.clip(31 - lax.clz(stop - first), 0, len(levels) - 1)
+        fits = (stop - first >= 2**k for k in range(1, len(levels)))
+        level = sum((fit.astype(first.dtype) for fit in fits), jnp.zeros_like(first))
         size = 1 << level
         offset = level * (count + 1) - size + 1
         for start in (first, stop - size):
             row = jnp.where(first < stop, offset + start, len(table) - 1)
             least = jnp.minimum(least, _take(table, row))
-        runs = levels[-1][:: 2**_BLOCK_BITS] if count > 2 ** (_BLOCK_BITS + 1) else runs[:0]
-        first, stop = -(-first >> _BLOCK_BITS), stop >> _BLOCK_BITS
+        runs = levels[-1][::block] if count > 2 * block else runs[:0]
+        first, stop = (lax.div(end, end.dtype.type(block)) for end in (first + block - 1, stop))
     lo, hi = jnp.moveaxis(least, first.ndim, 0)
     return Interval(lo, -hi)
 
