@@ -28,14 +28,14 @@ from nsjax.core.inputs import as_functions, check_range, is_traced
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import TreeLike
 from nsjax.optim.loss import FORMAT_VERSION
-from nsjax.optim.turns import Bounds, Plan, Turn, plan_of
+from nsjax.optim.pace import NO_STEP, LeafState, blank, observed, pace_of
+from nsjax.optim.turns import Bounds, Plan, plan_of
 from nsjax.optim.updates import narrowed, squared_length, update_to, widened
 from nsjax.optim.wrapping import (
     Function,
     as_rule,
     check_keywords,
     missing_keywords,
-    running,
     tilted,
     trained,
     with_keywords,
@@ -44,42 +44,9 @@ from nsjax.runtime.fusion import once
 from nsjax.runtime.placement import sharded_like
 from nsjax.runtime.staging import staged
 
-# The inner rule's rate is measured over this many updates: few, so that it follows a schedule.
-_RATE_MEMORY = 20
 # A rule such as Lion keeps its pace as g + s vanishes. So that its rate stays finite, and D s does
 # not drown u in rounding, g + s counts as at least this many rounding errors of g.
 _LEAST_RESIDUAL = 1000
-# Equalities have no kink in which to hold a point, and a long D s could carry it across a sphere.
-_MEMORY_ON_A_SURFACE = 3
-# The step with which a prox is a projection, for a start whose first update is zero.
-_NO_STEP = 1e-20
-
-
-class Trend(NamedTuple):
-    """Running means from which the curvature of the loss along the path is estimated."""
-
-    position: Array
-    slope: Array
-    covariance: Array
-    variance: Array
-
-
-class LeafState(NamedTuple):
-    """What `regularized` keeps for one leaf of the parameters.
-
-    Attributes:
-        subgradients: One for each turn that reads the leaf.
-        moves: The updates in which the inner rule has moved it.
-        update_size: The running squared length of the inner rule's output.
-        residual_size: That of its input.
-        trend: None if all its terms are convex.
-    """
-
-    subgradients: tuple[Array, ...]
-    moves: Array
-    update_size: Array
-    residual_size: Array
-    trend: Trend | None
 
 
 class RegularizedState(NamedTuple):
@@ -169,7 +136,7 @@ def regularized(
             # Leave room for groups by rows and by columns in each term.
             room = len(groups[0]) + len(functions) + (bounds is not None)
             needs = [(room, True)] * len(leaves)
-        states = tuple(_blank(leaf, *need) for leaf, need in zip(leaves, needs, strict=True))
+        states = tuple(blank(leaf, *need) for leaf, need in zip(leaves, needs, strict=True))
         return RegularizedState(
             jnp.int32(FORMAT_VERSION), first_status(), rule.init(params), states
         )
@@ -227,14 +194,6 @@ def _leaf_bounds(bounds: Any, params: ArrayTree) -> Bounds:
         pair if is_traced(pair) or any(np.isfinite(side).any() for side in pair) else None
         for pair in zip(*map(jax.tree.leaves, sides), strict=True)
     ]
-
-
-def _blank(leaf: Array, turns: int, has_trend: bool) -> LeafState:
-    """No two arrays are the same object, so that all can be donated."""
-    array = functools.partial(jnp.zeros_like, leaf, leaf.dtype)
-    scalar = functools.partial(jnp.zeros, (), jnp.result_type(leaf.real.dtype, jnp.float32))
-    trend = Trend(array(), array(), scalar(), scalar()) if has_trend else None
-    return LeafState(tuple(array() for _ in range(turns)), jnp.int32(0), scalar(), scalar(), trend)
 
 
 def _check_room(plan: Plan, states: Sequence[LeafState]) -> None:
@@ -299,16 +258,16 @@ def _step(
     )
     is_finite &= jnp.isfinite(sum(move for move, _ in sizes))
     states = [
-        _observed(state, *seen, memory, is_finite)
-        for state, *seen in zip(old, sizes, starts, slopes, strict=True)
+        observed(state, size, x, g, memory, is_finite)
+        for state, size, x, g in zip(old, sizes, starts, slopes, strict=True)
     ]
     points = [x + u.astype(x.dtype) for x, u in zip(starts, moves, strict=True)]
     visits: list[list[_Visit]] = [[] for _ in given]
-    failures = [(~is_finite, Status.NON_FINITE)]
+    failures: list[Any] = [(~is_finite, Status.NON_FINITE)]
     is_kept = [is_finite] * len(given)
     for turn in plan.turns:
         kept = [old[i].subgradients[len(visits[i])] for i in turn.places]
-        pace = _pace(turn, [(old[i], states[i], sizes[i]) for i in turn.places], memory)
+        pace = pace_of(turn, [(old[i], states[i], sizes[i]) for i in turn.places], memory)
         pace = once(jax.lax.stop_gradient(pace))
         reach = jnp.where(pace.moves, pace.step, 0)
         centre = [points[i] + reach * s for i, s in zip(turn.places, kept, strict=True)]
@@ -345,66 +304,6 @@ class _Visit(NamedTuple):
     has_moved: Array
 
 
-class _Pace(NamedTuple):
-    """A turn's step D, and whether it changes the point and the subgradient."""
-
-    step: Array
-    moves: Array
-    learns: Array
-
-
-def _observed(
-    state: LeafState, sizes: tuple[Array, Array], x: Array, g: Array, memory: Numeric, is_ok: Array
-) -> LeafState:
-    """The running means with this update in them, unless the inner rule has left the leaf still."""
-    if not state.subgradients:
-        return state
-    count, trend = state.moves, state.trend
-    if trend is not None:
-        x, g = jax.lax.stop_gradient((x, g))
-        mean = functools.partial(running, count=count, length=memory)
-        position, slope = mean(trend.position, x), mean(trend.slope, g)
-        covariance = mean(trend.covariance, jnp.sum((jnp.conj(x - position) * (g - slope)).real))
-        trend = Trend(
-            position, slope, covariance, mean(trend.variance, squared_length(x - position))
-        )
-    new = LeafState(
-        (),
-        jnp.asarray(optax.safe_increment(count)),
-        running(state.update_size, sizes[0], count, _RATE_MEMORY),
-        running(state.residual_size, sizes[1], count, _RATE_MEMORY),
-        trend,
-    )
-    choose = functools.partial(jnp.where, is_ok & (sizes[0] > 0))
-    new = jax.tree.map(choose, new, state._replace(subgradients=()))
-    return new._replace(subgradients=state.subgradients)
-
-
-def _pace(
-    turn: Turn, leaves: list[tuple[LeafState, LeafState, tuple[Array, Array]]], memory: Numeric
-) -> _Pace:
-    """The step is the inner rule's rate times the memory, which grows as it fills."""
-    old, new, sizes = zip(*leaves, strict=True)
-    count = functools.reduce(jnp.maximum, [state.moves for state in old])
-    rate = jnp.sqrt(sum(s.update_size for s in new) / sum(s.residual_size for s in new))
-    if turn.equalities is not None and turn.penalty is None and not turn.is_convex:
-        memory = jnp.minimum(memory, _MEMORY_ON_A_SURFACE)
-    step = rate * jnp.minimum(count + 1, memory).astype(rate.dtype)
-    if not turn.is_convex and (trends := [s.trend for s in new if s.trend is not None]):
-        # Here the step sets the threshold. The inverse curvature is that of coordinate descent.
-        longest = sum(t.variance for t in trends) / sum(t.covariance for t in trends)
-        step = jnp.where(longest > 0, jnp.minimum(step, longest), step)
-    has_rate = (step > 0) & jnp.isfinite(step)
-    has_input = sum(residual for _, residual in sizes) > 0
-    # A rule that holds back, as in a warm-up, under `MultiSteps` or on a frozen leaf, is obeyed.
-    is_active = has_rate & ((sum(move for move, _ in sizes) > 0) | ~has_input)
-    # Without a gradient no rate shows. Any step then finds a subgradient to set the rule going.
-    step = jnp.where(has_rate, step, jnp.where(has_input, _NO_STEP, 1))
-    if turn.has_set:  # the jump from an infeasible start says nothing about the multipliers
-        return _Pace(step, is_active | ~has_rate, is_active & (count > 0))
-    return _Pace(step, is_active, is_active | ~has_input)
-
-
 def _with_all_zeros(plan: Plan, points: list[Array], visits: list[list[_Visit]]) -> list[Array]:
     """Restore the zeros that a later turn has moved. At a fixed point all turns agree anyway."""
     points = list(points)
@@ -413,7 +312,7 @@ def _with_all_zeros(plan: Plan, points: list[Array], visits: list[list[_Visit]])
             points[i] = jnp.where((visit.point == 0) & visit.has_moved, 0, points[i])
     for turn in plan.turns:
         if turn.has_set and any(len(visits[i]) > 1 for i in turn.places):
-            found = turn.solve([points[i] for i in turn.places], _NO_STEP)
+            found = turn.solve([points[i] for i in turn.places], NO_STEP)
             for i, y in zip(turn.places, found.x, strict=True):
                 points[i] = jnp.where(found.success, y, points[i])
     return points

@@ -43,7 +43,8 @@ def update_to(target: Array, start: Array, push: Array, bounds: Any = None) -> A
         return target - start
     exact, push, bounds = target, *jax.lax.stop_gradient((push, bounds))
     target, old = _rounded(jax.lax.stop_gradient(target), dtype), jax.lax.stop_gradient(start)
-    lower, upper = -jnp.inf, jnp.inf
+    lower: Any = -jnp.inf
+    upper: Any = jnp.inf
     if bounds is not None:
         wide = (jnp.broadcast_to(bound, target.shape).astype(exact.dtype) for bound in bounds)
         lower, upper = (

@@ -30,7 +30,8 @@ def trained(params: ArrayTree | None, grads: ArrayTree) -> Any:
     """The parameters that have a gradient. A whole Equinox model has other leaves too."""
     if params is None:
         raise TypeError("The parameters are needed: call update(grads, state, params).")
-    if jax.tree.structure(params) == jax.tree.structure(grads):
+    structure: Any = jax.tree.structure(params)
+    if structure == jax.tree.structure(grads):
         return params
     return jax.tree.map(
         lambda grad, leaf: None if grad is None else leaf,

@@ -1,6 +1,7 @@
 """Optimizer states that release c1903ca wrote still open and resume.
 
-The files in `checkpoints/` come from running this file as a script with that release on the path.
+The files in `checkpoints/` come from running this file as a script with that release on the path,
+or for `regularized` and `lagrangian` with the first code that had them.
 They record what users hold, so they are never written again.
 """
 
@@ -30,6 +31,12 @@ TRANSFORMATIONS = {
     "proximal": lambda: optim.proximal(
         lambda params: jnp.abs(params["weights"]).sum(), optax.linear_schedule(0.1, 0.01, 5)
     ),
+    "regularized": lambda: optim.regularized(
+        optax.scale(1.0),
+        lambda params: jnp.abs(params["weights"]).sum(),
+        equalities=lambda params: params["weights"] @ params["weights"] - 1,
+    ),
+    "lagrangian": lambda: optim.lagrangian(optax.scale(1.0), lambda params: params["bias"] - 1),
 }
 
 
@@ -79,7 +86,7 @@ def test_a_checkpoint_resumes_where_it_left_off(name, float32):
 
 
 def test_every_transformation_has_a_checkpoint():
-    later = {"lagrangian", "regularized", "projection", "value_and_grad_from_state"}
+    later = {"projection", "value_and_grad_from_state"}
     names = {name for name in optim.__all__ if name.islower()} - later
     short = {name.removeprefix("scale_by_").removesuffix("_linesearch") for name in names}
     assert short <= set(TRANSFORMATIONS)

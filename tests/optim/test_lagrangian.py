@@ -59,6 +59,17 @@ def test_it_nests_with_a_regulariser_and_finds_the_multipliers(is_outside):
     )
 
 
+def test_many_constraints_on_a_softmax(float32):
+    def excess(w):
+        return jax.nn.softmax(np.eye(6) @ w) - 0.2
+
+    target = np.arange(6.0) / 2
+    found, _ = problems.train(
+        optim.lagrangian(ADAM, excess), lambda w, _: jnp.sum((w - target) ** 2), target, DATA, STEPS
+    )
+    assert excess(found).max() == pytest.approx(0, abs=2e-3)
+
+
 def test_too_many_constraints_for_the_state_name_the_remedy():
     params = jnp.ones(70)
     optimizer = optim.lagrangian(optax.sgd(0.1), lambda w, cap: w - cap)

@@ -181,3 +181,38 @@ def test_bad_input_is_named(options, error, message):
 
     with pytest.raises(error, match=message):
         step(jnp.ones(2))
+
+
+def root_penalty(w):
+    return 0.05 * jnp.sqrt(jnp.abs(w))
+
+
+def minimax_concave(w):
+    return jnp.where(jnp.abs(w) < 0.3, 0.1 * jnp.abs(w) - w**2 / 6, 0.015)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "rule", "batch_size"),
+    [(root_penalty, optax.sgd(0.1), 0), (minimax_concave, optax.adam(decay(0.03)), 32)],
+    ids=["root", "MCP"],
+)
+def test_a_nonconvex_penalty_reaches_the_value_of_coordinate_descent(penalty, rule, batch_size):
+    gram, moments = (DATA[0].T @ part / len(part) for part in DATA)
+    grid, expected = np.arange(-6000, 6001) / 2000, np.zeros(30)
+    costs = np.asarray(penalty(grid))
+    for j in list(range(30)) * 20:
+        expected[j] = 0
+        slope = gram[j] @ expected - moments[j]
+        expected[j] = grid[np.argmin(gram[j, j] * grid**2 / 2 + slope * grid + costs)]
+    found = fitted(optim.regularized(rule, lambda w: penalty(w).sum()), batch_size)
+    ours, theirs = (problems.squares(w, DATA) + penalty(w).sum() for w in (found, expected))
+    assert ours <= 1.001 * theirs
+    np.testing.assert_array_equal(found == 0, expected == 0)
+
+
+def test_groups_by_index_share_as_few_turns_as_they_can():
+    def penalty(w):
+        return sum(jnp.linalg.norm(w[np.arange(i, i + 4)]) for i in (0, 2, 4, 6))
+
+    state = optim.regularized(optax.sgd(0.1), penalty).init(jnp.ones(10))
+    assert len(state.leaves[0].subgradients) == 2
