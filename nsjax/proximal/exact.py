@@ -92,7 +92,7 @@ def _direct_route(
     is_free = problem.bounds is None
     if order is None or not (is_even or all(map(direct.takes_metric, kinks))):
         return None
-    if not (is_free or all(direct.takes_bounds(term, options.has_cone) for term in kinks)):
+    if not (is_free or direct.take_bounds(kinks, order, options.has_cone)):
         return None
 
     def solve() -> Solution:
@@ -156,8 +156,11 @@ def _spectral_route(problem: Proximal, options: Options) -> Route | None:
     matrix, flat = places.matrix(problem.centre), options._replace(leaves=())
     spectrum = decompose(matrix, is_hermitian=False)
 
+    def shaped(values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], *spectrum.values.shape)
+
     def inner_route(values: Array, options: Options) -> Route | None:
-        return exact_route(Proximal(fun, values, problem.stiffness), options)
+        return exact_route(Proximal(fun, values.ravel(), problem.stiffness), options)
 
     if (inner := inner_route(lax.stop_gradient(spectrum.values), flat)) is None:
         return None
@@ -165,11 +168,15 @@ def _spectral_route(problem: Proximal, options: Options) -> Route | None:
     def solve() -> Solution:
         found = lax.stop_gradient(inner())
         # Weights that favour the smaller singular values are not convex, and would reorder them.
-        slack = jnp.finfo(matrix.dtype).eps ** 0.5 * spectrum.values[0]
-        ordered = jnp.all(jnp.diff(found.x) <= slack)
+        slack = jnp.finfo(matrix.dtype).eps ** 0.5 * spectrum.values[..., :1]
+        ordered = jnp.all(jnp.diff(shaped(found.x)) <= slack)
         quiet = flat._replace(controls=Controls())
-        found = map_points(lambda s: places.flat(spectrum.with_values(s)), found)
-        y = change_values(matrix, spectrum, lambda s: (inner_route(s, quiet) or inner)().x, False)
+        found = map_points(lambda s: places.flat(spectrum.with_values(shaped(s))), found)
+
+        def new_values(values: Array) -> Array:
+            return shaped((inner_route(values, quiet) or inner)().x)
+
+        y = change_values(matrix, spectrum, new_values, False)
         return checks.doubted(dataclasses.replace(found, x=places.flat(y)), ~ordered)
 
     return solve

@@ -1,6 +1,7 @@
 """The prox of a sum whose terms act on separate variables, in closed form or by sorting."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -68,11 +69,15 @@ def takes_metric(term: Term) -> bool:
     return is_separable([term]) or isinstance(term.form, Norm) or _is_cut_by_entry(term)
 
 
-def takes_bounds(term: Term, are_cone: bool) -> bool:
-    """Whether `prox` allows the term bounds. Those of a cone are all zero or infinite."""
-    assert term.picks is not None
-    keeps_cone = isinstance(term.form, (Norm, Shell)) and not term.picks.is_shifted
-    return is_separable([term]) or _is_cut_by_entry(term) or (are_cone and keeps_cone)
+def take_bounds(terms: Sequence[Term], order: list[list[int]], are_cone: bool) -> bool:
+    """Whether `prox` allows the terms bounds. Those of a cone are all zero or infinite."""
+
+    def keeps_cone(term: Term) -> bool:
+        is_shell = isinstance(term.form, Shell) and (len(order) == 1 or not term.form.is_hollow)
+        is_centred = term.picks is not None and not term.picks.is_shifted
+        return are_cone and is_centred and (is_shell or isinstance(term.form, Norm))
+
+    return all(is_separable([t]) or _is_cut_by_entry(t) or keeps_cone(t) for t in terms)
 
 
 def _is_cut_by_entry(term: Term) -> bool:
@@ -91,6 +96,8 @@ def layers(terms: Sequence[Term]) -> list[list[int]] | None:
         return None
     if not terms or are_distinct(*map(_variables, terms)):
         return [list(range(len(terms)))]
+    if order := _cut_and_scaled(terms):
+        return order
     hinges = [i for i, term in enumerate(terms) if is_separable([term])]
     others = [i for i in range(len(terms)) if i not in hinges]
     for group in (hinges, others):
@@ -104,6 +111,19 @@ def layers(terms: Sequence[Term]) -> list[list[int]] | None:
     covers = all(np.isin(_variables(terms[i]), _variables(lasso)).all() for i in others)
     is_fused = len(hinges) == 1 and lasso.is_uniform and all(_chain(terms[i]) for i in others)
     return [others, hinges] if is_fused and covers else None
+
+
+def _cut_and_scaled(terms: Sequence[Term]) -> list[list[int]] | None:
+    """The order for a count and a length of the same vectors, as in sparse principal components."""
+    places = {type(term.form): i for i, term in enumerate(terms)}
+    if len(terms) != 2 or set(places) != {Sparse, Shell}:
+        return None
+    count, shell = terms[places[Sparse]], terms[places[Shell]]
+    if count.form.cutoff is not None or any(t.picks and t.picks.is_shifted for t in terms):
+        return None
+    vectors = _variables(shell).reshape(-1, _variables(shell).shape[-1])
+    lists = _variables(count).reshape(math.prod(_variables(count).shape[:-2]), -1)
+    return [[places[Sparse]], [places[Shell]]] if np.array_equal(vectors, lists) else None
 
 
 def _only_shrinks(form: Any) -> bool:

@@ -6,6 +6,7 @@ see a matrix only through its singular values.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 
 import jax
@@ -221,7 +222,7 @@ def are_apart(objective: Program, constraints: Program, like: Shaped) -> bool:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Places:
-    """The variable at each entry of a matrix. Every variable has one place."""
+    """The variable at each entry of a matrix, or of a stack of them. Every variable has one place."""
 
     indices: np.ndarray
 
@@ -230,7 +231,7 @@ class Places:
 
     def flat(self, matrices: Array) -> Array:
         """The way back. Leading axes are kept."""
-        rows = matrices.reshape(*matrices.shape[:-2], -1)
+        rows = matrices.reshape(*matrices.shape[: -self.indices.ndim], -1)
         return rows if self._is_in_order else rows[..., np.argsort(self.indices.ravel())]
 
     @property
@@ -242,7 +243,7 @@ def _spectrum_agrees(reading: tuple[Places, Program], program: Program, trial: T
     values = np.linalg.svd(trial.x[reading[0].indices], compute_uv=False)
     there = trial.run(program, trial.other)
     return trial.adds_up(
-        trial.run(program, trial.x), [there, -there, trial.run(reading[1], values)]
+        trial.run(program, trial.x), [there, -there, trial.run(reading[1], values.ravel())]
     )
 
 
@@ -262,11 +263,13 @@ def of_singular_values(program: Program, like: Shaped) -> tuple[Places, Program]
     picks = graph.picks(*matrices)
     if picks is None or picks.is_shifted or picks.factor not in (1, -1) or not picks.is_selection:
         return None
-    if picks.first.ndim != 2 or picks.first.size < like.size:
+    if picks.first.size < like.size:
         return None
 
+    shape = next(iter(spectra)).shape
+
     def reduced(values: Array) -> Array:
-        values = jnp.abs(values)
+        values = jnp.abs(values).reshape(shape)
         if any(node.name in _POSITIONAL for node in rest):
             values = -jnp.sort(-values)
         given = {node: values.astype(node.aval.dtype) for node in spectra}
@@ -274,4 +277,4 @@ def of_singular_values(program: Program, like: Shaped) -> tuple[Places, Program]
             0
         ]
 
-    return Places(picks.first), trace(reduced, jnp.zeros(min(picks.first.shape), like.dtype))
+    return Places(picks.first), trace(reduced, jnp.zeros(math.prod(shape), like.dtype))

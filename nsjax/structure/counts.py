@@ -131,7 +131,12 @@ def _tested(test: Node) -> Count | None:
 
 
 def _entries(node: Node) -> Count | None:
-    return Count((node,), lambda values: values[node][..., None, None], 1) if node.is_real else None
+    def vectors(values: Mapping[Node, Any]) -> Array:
+        z = values[node][..., None, None]
+        return z if node.is_real else jnp.concatenate([z.real, z.imag], -1)
+
+    is_inexact = jnp.issubdtype(node.aval.dtype, jnp.inexact)
+    return Count((node,), vectors, 1 if node.is_real else 2) if is_inexact else None
 
 
 def _sized(node: Node) -> Count | None:

@@ -172,27 +172,35 @@ def _spectrum(node: Node, axes: tuple[int, ...]) -> Atom | None:
     found = ranked(node) if node.name in ("eigh", "svd") else None
     if found is None or axes != (found.axis,):
         return None
+    is_twice = node.name == "eigh" and _is_symmetrised(inner := unsymmetrised(found.source))
+    source = inner if is_twice else found.source
 
     def lift(slot: Slot, matrices: Array) -> Array:
         is_hermitian, is_complex = found.of is Of.EIGENVALUES, jnp.iscomplexobj(matrices)
-        matrices = matrices if _is_symmetrised(found.source) else decomposed(node, matrices)
+        matrices = matrices if _is_symmetrised(source) else decomposed(node, matrices)
         u = jnp.stack([matrices.real, matrices.imag], -1) if is_complex else matrices
         return slot.fill(u, node.shape, lambda w: Spectral(w, is_hermitian, is_complex))
 
-    return Atom("spectrum", (found.source,), lift)
+    return Atom("spectrum", (source,), lift)
 
 
 def _is_symmetrised(node: Node) -> bool:
-    """Whether the node is `(M + M') / c`, of which either triangle gives the whole."""
-    if node.name != "div" or node.inputs[1].aval.size > 1 or node.inputs[0].name != "add":
+    """Whether the node is a multiple of `M + M'`, of which either triangle gives the whole."""
+    if node.name in ("div", "mul") and len(node.moving) == 1:
+        is_scaled = all(x.varies or x.aval.size == 1 for x in node.inputs)
+        return is_scaled and _is_symmetrised(node.moving[0])
+    if node.name != "add" or not node.is_real:
         return False
-    (matrices, mirrored), rank = node.inputs[0].inputs, len(node.shape)
-    if not node.is_real or mirrored.name != "transpose" or mirrored.inputs[0] is not matrices:
-        return False
-    return tuple(mirrored.params["permutation"]) == (*range(rank - 2), rank - 1, rank - 2)
+    rank = len(node.shape)
+    return any(
+        mirrored.name == "transpose"
+        and mirrored.inputs[0] is matrices
+        and tuple(mirrored.params["permutation"]) == (*range(rank - 2), rank - 1, rank - 2)
+        for matrices, mirrored in (node.inputs, node.inputs[::-1])
+    )
 
 
 def unsymmetrised(node: Node) -> Node:
     """M, if the node is the mean of M and its transpose, and otherwise the node."""
-    is_mean = _is_symmetrised(node) and node.inputs[1].number == 2
-    return node.inputs[0].inputs[0] if is_mean else node
+    is_half = node.name == "div" and node.inputs[1].number == 2 and node.inputs[0].name == "add"
+    return node.inputs[0].inputs[0] if is_half and _is_symmetrised(node) else node

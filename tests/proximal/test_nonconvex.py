@@ -170,16 +170,25 @@ REDUCED = {
     "Schatten": (lambda w: jnp.sqrt(svdvals(w)).sum(), by_spectrum(half)),
     "MCP of singular values": (lambda w: mcp(svdvals(w), 1.0).sum(), by_spectrum(firm)),
     "rank": (matrix_rank, by_spectrum(hard)),
+    "a stack": (lambda w: jnp.sqrt(svdvals(w[:, None])).sum(), by_rows(half)),
 }
 
 
 @pytest.mark.parametrize("name", REDUCED)
 def test_lengths_and_singular_values(name):
     fun, expected = REDUCED[name]
-    found = nsjax.prox(lambda p: fun(p[0]) + jnp.count_nonzero(p[1]), (X, X[0]), step=1.2)
-    np.testing.assert_allclose(found[0], expected, atol=1e-12)
-    assert np.all(np.asarray(found[0])[expected == 0] == 0)
-    np.testing.assert_array_equal(found[1], hard(X[0], 1.2))
+    found = np.asarray(nsjax.prox(fun, X, step=1.2))
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+    assert np.all(found[expected == 0] == 0)
+
+
+def test_a_model_under_vmap_where_one_member_fails():
+    def solve(x):
+        return nsjax.prox(lambda p: root(p[0]) + jnp.count_nonzero(p[1]), (x, x), step=1.2)
+
+    found = staged(jax.vmap(solve))(X * np.array([[1], [np.nan], [1]]))
+    np.testing.assert_allclose(np.array(found)[:, ::2], [half(X[::2], 1.2), hard(X[::2], 1.2)])
+    assert np.isnan(np.array(found)[:, 1]).all()
 
 
 @pytest.mark.parametrize("name", ["shifted root", "SCAD", "count", "step"])

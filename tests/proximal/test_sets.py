@@ -146,6 +146,22 @@ SETS = {
         at_most(lambda w: eigvalsh(w) - 0.5, lambda w: -0.5 - eigvalsh(w).min()),
         at_most(lambda w: jnp.abs(jnp.linalg.eigh(w)[0]).max() - 0.5),
     ),
+    "semidefinite": (
+        SQUARE,
+        with_eigenvalues(SQUARE, 0, None),
+        at_most(lambda w: -eigvalsh(0.5 * (w.T + w))),
+        at_most(lambda w: -1.0 * eigvalsh((w + w.T) / 2)[0]),
+    ),
+    "sparse unit rows": (
+        TALL,
+        with_rows(largest(TALL, 2), 1, 1),
+        at_most(lambda w: count(w, axis=1) - 2) | equal(lambda w: norm(w, axis=1) - 1),
+    ),
+    "complex entries": (
+        TALL + 1j * TALL[::-1] ** 2,
+        top(TALL + 1j * TALL[::-1] ** 2, 5),
+        at_most(lambda z: count(z) - 5),
+    ),
     "unit rows": (
         TALL,
         with_rows(TALL, 1, 1),
