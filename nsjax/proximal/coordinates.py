@@ -93,11 +93,12 @@ def _next(knots: list[Array], y: Array, side: Array | int) -> Array:
 
 def _knots(problem: Coordinates) -> list[Array]:
     """The zeros of the switches, zero, and the bounds. Spare knots do no harm."""
-    zero, found = jnp.zeros(1, problem.centre.dtype), []
+    zero = jnp.zeros(1, problem.centre.dtype)
+    found: list[list[Array]] = []
     for switch in problem.reading.switches:
         earlier = [knot for i in switch.after or () for knot in found[i]]
         starts = [(knot, jnp.where(knot < 0, -1, 1)) for knot in (zero, *earlier)]
-        starts += [] if switch.after is None else [(zero, -1)]
+        starts += [] if switch.after is None else [(zero, jnp.array(-1))]
         root = functools.partial(
             _zero_of, problem, switch.values, switch.is_affine, [zero, *earlier]
         )
@@ -222,8 +223,8 @@ def _on_grid(problem: Coordinates, knots: list[Array], cells: int, best: _Best) 
             lowest = jnp.fmin(lowest, jnp.where(expansion[0] > -jnp.inf, expansion[0], jnp.nan))
             return best.offered(root, cost, is_new), lowest, end, ahead
 
-        state = best, lowest, left, (jnp.zeros_like(x), jnp.zeros_like(x))
-        best, lowest = lax.fori_loop(0, cells + 1, cell, state)[:2]
+        first = best, lowest, left, (jnp.zeros_like(x), jnp.zeros_like(x))
+        best, lowest = lax.fori_loop(0, cells + 1, cell, first)[:2]
         # Further out than this, the distance alone costs more than the best point does.
         reach = jnp.sqrt(2 * (best.cost - lowest) / problem.stiffness)
         return best, lowest, jnp.where(jnp.isfinite(reach), 2 * reach, 2 * radius)

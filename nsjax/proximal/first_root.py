@@ -22,7 +22,7 @@ class _State(NamedTuple):
     short: Array
     beyond: Array
     stride: Array
-    count: Array
+    steps: Array
 
 
 def first_root(
@@ -65,7 +65,7 @@ def first_root(
         limit = jnp.where(jnp.isnan(state.beyond), end, state.beyond)
         is_inside = (side * (newton - state.short) > 0) & (side * (limit - newton) > 0)
         is_converging = (state.slope > 0) & (jnp.abs(newton - state.y) < state.stride)
-        is_allowed = (state.count < _PATIENCE) | (state.count % 2 == 1)
+        is_allowed = (state.steps < _PATIENCE) | (state.steps % 2 == 1)
         safe = jnp.where(jnp.isnan(state.beyond), end, _middle(state.short, limit))
         y = jnp.where(is_inside & is_converging & is_allowed, newton, safe)
         y = jnp.where(is_open(state), y, state.y)
@@ -73,13 +73,13 @@ def first_root(
         is_short, has_moved = side * value < 0, y != state.y
         short = jnp.where(has_moved & is_short, y, state.short)
         beyond = jnp.where(has_moved & ~is_short, y, state.beyond)
-        return _State(y, value, slope, short, beyond, jnp.abs(y - state.y), state.count + 1)
+        return _State(y, value, slope, short, beyond, jnp.abs(y - state.y), state.steps + 1)
 
     start, end, value, slope = jnp.broadcast_arrays(start, end, *known)
     short, endless = jnp.where(side * value < 0, start, jnp.nan), jnp.full_like(start, jnp.inf)
     state = _State(start, value, slope, short, jnp.nan * endless, endless, jnp.int32(0))
     most = _PATIENCE + 2 * (jnp.finfo(start.dtype).bits + 2)
-    state = lax.while_loop(lambda s: jnp.any(is_open(s)) & (s.count < most), step, state)
+    state = lax.while_loop(lambda s: jnp.any(is_open(s)) & (s.steps < most), step, state)
     polished = state.y - state.value / state.slope
     polished = jnp.clip(polished, jnp.minimum(start, end), jnp.maximum(start, end))
     found = jnp.where(jnp.isnan(state.beyond), jnp.nan, state.short)

@@ -67,16 +67,18 @@ def prox(
     """The y that minimises `fun(y, *args) + |y - x|_M**2 / (2 * step)`.
 
     It is differentiable in `x`, `step`, `metric`, `bounds`, `args` and closed-over values. For a
-    function that is not convex, the result is a local minimum.
+    sum over entries, lengths or singular values the minimum is global, even if that is not convex.
+    Otherwise it may be local, but is no worse than a feasible `x`.
 
     Args:
-        fun: A convex function that returns a real scalar. `where(a <= b, value, inf)` in it is
+        fun: A function that returns a real scalar. `where(a <= b, value, inf)` in it is
             read as a constraint.
-        x: An array or a pytree of arrays, real or complex.
+        x: An array or a pytree of arrays, real or complex. Those of 16 bits are computed in
+            float32, and keep their dtype.
         args: Further arguments for `fun`, the constraints and the equalities.
         step: A positive number.
-        metric: The positive definite M: a number, a diagonal given as a pytree like `x`, or an
-            n x n matrix over the flattened leaves of `x`.
+        metric: The positive definite M: a number, a pytree like `x` with a number or a diagonal
+            for each leaf, or an n x n matrix over the flattened leaves of `x`.
         bounds: `(lower, upper)` on y, each a scalar, a pytree like `x` or None.
         constraints: One or more array-valued functions `h(y, *args)` that must not be positive.
         equalities: One or more array-valued functions that must be zero.
@@ -112,8 +114,9 @@ def project(
 ) -> Any:
     """The nearest point to `x` in a set. It is the `prox` of the zero function over that set.
 
-    The arguments, the derivatives and the failures are those of `prox`. If the set is not convex,
-    the result may be only locally nearest.
+    The arguments, the derivatives and the failures are those of `prox`. At most k nonzeros, at most
+    rank k, orthonormal columns, bounds on a spectrum and unit rows have closed forms, leaf by leaf.
+    On other sets that are not convex, the result may be only locally nearest.
 
     Examples:
         >>> import nsjax

@@ -39,6 +39,7 @@ class Request(NamedTuple):
         metric: None for the identity.
         bounded: What is known of each leaf's bounds.
         narrow: For each leaf, the name of its dtype if the user's had only 16 bits.
+        has_counts: Whether some constraint is an integer, which shows a solver no slope.
     """
 
     model: Model
@@ -47,6 +48,7 @@ class Request(NamedTuple):
     metric: ArrayTree | None
     bounded: tuple[Bounded, ...]
     narrow: tuple[str | None, ...]
+    has_counts: bool
 
     def flat(self) -> Proximal:
         """The problem on one vector. This computes, so it belongs inside a staged function."""
@@ -103,15 +105,17 @@ def make_request(
     if not isinstance(step, float) and jnp.ndim(step):
         raise ValueError("step must be a scalar. For a step for each variable, use metric.")
     limits = as_functions(constraints, "constraints"), as_functions(equalities, "equalities")
-    real = [[jax.tree_util.Partial(_as_floats, h) for h in kind] for kind in limits]
+    counts: list[Any] = []
+    at_most, equal = ([_with_floats(h, counts) for h in kind] for kind in limits)
     bounds, leaves = as_bounds(bounds, x), jax.tree.leaves(x)
-    model = with_domain(trace_model(fun, x, args, *real, bounds, embedding), layout_of(x).flat)
+    model = trace_model(fun, x, args, at_most, equal, bounds, embedding)
+    model = with_domain(model, layout_of(x).flat)
     metric = None if metric is None else _checked_metric(_widened(metric)[0], x, embedding)
     bounded = (
         map(_bounded, *map(jax.tree.leaves, bounds)) if bounds else [Bounded.NOT] * len(leaves)
     )
     dtypes = tuple(narrow.get(id(leaf)) for leaf in leaves)
-    return Request(model, x, step, metric, tuple(bounded), dtypes), embedding
+    return Request(model, x, step, metric, tuple(bounded), dtypes, bool(counts)), embedding
 
 
 def _widened(tree: Any) -> tuple[Any, dict[int, str]]:
@@ -143,14 +147,16 @@ def _narrowed(y: Array, dtype: str | None, *ends: Array) -> Array:
     return rounded + (jnp.nextafter(frozen, inward) - frozen)
 
 
-def _as_floats(function: Callable[..., Any], *args: Any) -> Any:
-    """A constraint whose counts are cast, where any other integer would be refused."""
+def _with_floats(function: Callable[..., Any], counts: list[Any]) -> Callable[..., Any]:
+    """A constraint whose integer results are cast. Their shapes are added to `counts`."""
 
     def cast(value: Any) -> Any:
-        is_count = jnp.issubdtype(jnp.result_type(value), jnp.signedinteger)
-        return jnp.asarray(value, float) if is_count else value
+        if not jnp.issubdtype(jnp.result_type(value), jnp.signedinteger):
+            return value
+        counts.append(jnp.shape(value))
+        return jnp.asarray(value, float)
 
-    return jax.tree.map(cast, function(*args))
+    return jax.tree_util.Partial(lambda h, *args: jax.tree.map(cast, h(*args)), function)
 
 
 def _bounded(lower: Any, upper: Any) -> Bounded:
@@ -173,9 +179,15 @@ def _solve(request: Request, options: Options) -> Solution:
     """Outside `jit` the general route takes over from an exact one that gives up."""
     found = exact_solution(request, options)
     if found is not None and (
-        is_traced(found.status) or np.asarray(found.status) != Status.ROUNDING
+        request.has_counts or is_traced(found.status) or np.asarray(found.status) != Status.ROUNDING
     ):
         return found
+    if request.has_counts:
+        raise TypeError(
+            "constraints or equalities return an integer, and the problem has no exact route. A "
+            "count such as count_nonzero(y) - k or matrix_rank(y) - k has one, but seldom beside "
+            "another constraint on the same variables. Project on one set at a time."
+        )
     fun, constraints, equalities, bounds = request.model
     problem = Proximal(fun, *_centre_and_stiffness(request), bounds, constraints, equalities)
     return _shaped(request, solve_general(problem, options))

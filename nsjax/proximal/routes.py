@@ -61,7 +61,8 @@ def solve_exactly(problem: Proximal, options: Options) -> Solution | None:
 
 def _solve_groups(problem: Proximal, groups: list[Group], options: Options) -> Solution | None:
     arrays = problem.centre, problem.stiffness, problem.bounds
-    points, found = {}, []
+    points: dict[int, Array] = {}
+    found: list[Solution] = []
     for group in groups:
 
         def own(flat: Array, leaves: tuple[int, ...] = group.leaves) -> Array:
@@ -110,7 +111,7 @@ def _solve_group(
 
     limits = [part.limit() for part in parts]
     limit = joined(list(filter(None, limits))) if all(limits) else None
-    route = limit and exact_route(boxed, options, limit.terms)
+    route = None if limit is None else exact_route(boxed, options, limit.terms)
     if route is None and parts:
         limit, route = Limit((), jnp.bool_(True), False), _searched(boxed, parts, options)
     if route is None or limit is None:

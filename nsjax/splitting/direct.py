@@ -8,20 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from nsjax.core.chain import fuse
-from nsjax.core.precision import most_digits
-from nsjax.structure.atoms.lengths import Ball, Norm, Square, lengths_of
+from nsjax.core.shrinkage import shrunk
+from nsjax.structure.atoms.lengths import Ball, Norm, Square
 from nsjax.structure.atoms.maxima import Hinge
 from nsjax.structure.atoms.sets import RankedSpectrum, Set, Shell, Sparse
 from nsjax.structure.atoms.sorts import Sorted
 from nsjax.structure.atoms.spectra import Spectral
 from nsjax.structure.picks import Chain, are_distinct
 from nsjax.structure.sums import Term
-
-# Newton's method for a length in a diagonal metric rises to the root, and seldom takes ten steps.
-_MOST_STEPS = 100
 
 
 class Quadratic(NamedTuple):
@@ -272,7 +269,7 @@ def _prox_of_selection(
         (moves,) = pull_back((term.form.prox(u, step) - u) / safe**2)
         return list(map(jnp.add, segments, moves))
     if isinstance(term.form, Norm) and step.ndim:
-        moved = pull_back((_shrunk(u, step * term.form.weights[..., None]) - shift) / safe**2)[0]
+        moved = pull_back((shrunk(u, step * term.form.weights[..., None]) - shift) / safe**2)[0]
     elif isinstance(term.form, Norm) and is_plain and not term.picks.is_shifted:
         # So written, the variables are not rearranged: only their squares and factors are.
         squares = gain * jnp.sum(operand([segment**2 for segment in segments]), -1)
@@ -305,36 +302,6 @@ def _times(places: np.ndarray, segment: Array, factors: Array) -> Array:
     shape = [places.shape[axis] for axis in np.argsort(strides)[::-1]]
     shape = shape if places.size == segment.size else [-1]
     return jnp.ravel(segment.reshape(shape) * factors.reshape(shape))
-
-
-def _shrunk(u: Array, pulls: Array) -> Array:
-    """The prox of lengths in a diagonal metric. `pulls` are the steps times the weights.
-
-    It is `u * r / (r + pulls)`, for the length r at which `u / (r + pulls)` is a unit vector. As
-    for a trust region (Moré and Sorensen, 1983), the reciprocal of that length is concave in r.
-    """
-    is_free = jnp.all(pulls == 0, -1, keepdims=True)
-    pulls = jnp.where(is_free, 1, pulls)
-    is_zero = lengths_of(u / pulls)[..., None] <= 1
-    live = jnp.where(is_zero, 2 * pulls, u)
-
-    def newton(u: Array, pulls: Array, radius: Array) -> Array:
-        squares = (u / (radius + pulls)) ** 2
-        total = jnp.sum(squares, -1, keepdims=True)
-        slope = jnp.sum(squares / (radius + pulls), -1, keepdims=True)
-        return radius + (jnp.sqrt(total) - 1) * total / slope
-
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        radius = jnp.maximum(newton(*frozen, state[0]), state[0])
-        has_risen = radius > state[0] * (1 + most_digits(jnp.finfo(u.dtype).eps))
-        return radius, jnp.any(has_risen), state[2] + 1
-
-    frozen = lax.stop_gradient((live, pulls))
-    start = jnp.max(jnp.abs(frozen[0]) - frozen[1], -1, keepdims=True, initial=0)
-    state = start, jnp.bool_(True), jnp.int32(0)
-    radius = lax.while_loop(lambda state: state[1] & (state[2] < _MOST_STEPS), step, state)[0]
-    radius = newton(live, pulls, radius)  # a step from the root has the root's derivative
-    return jnp.where(is_free, u, jnp.where(is_zero, 0, u * radius / (radius + pulls)))
 
 
 def _prox_of_chain(term: Term, chain: Chain, x: Array, step: Array) -> Array:

@@ -222,7 +222,7 @@ def are_apart(objective: Program, constraints: Program, like: Shaped) -> bool:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Places:
-    """The variable at each entry of a matrix, or of a stack of them. Every variable has one place."""
+    """The variable at each entry of a matrix, or of a stack. Every variable has one place."""
 
     indices: np.ndarray
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nsjax.structure.atoms import lengths
@@ -121,7 +122,7 @@ def _tested(test: Node) -> Count | None:
         return None
     is_ordering = test.name not in ("eq", "ne")
     holds_if_long = value is _sides(test)[0] if is_ordering else test.name == "ne"
-    if cutoff.number == 0:
+    if cutoff.number == 0 or (not cutoff.is_real and np.all(cutoff.static == 0)):
         parts_zero = not is_ordering or holds_if_long == (test.name in ("gt", "lt"))
         found = _nonzero(value, is_ordering) if parts_zero else None
     else:

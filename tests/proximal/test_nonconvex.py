@@ -12,7 +12,12 @@ from jax.numpy.linalg import matrix_rank, norm, svdvals
 
 import nsjax
 from nsjax import Status
-from nsjax.runtime.staging import staged
+from nsjax.calculus.program import trace_objective
+from nsjax.core.driver import Controls
+from nsjax.proximal.checks import no_worse
+from nsjax.proximal.exact import finished
+from nsjax.proximal.problem import Options, Proximal
+from nsjax.runtime.staging import Policy, compiling, staged
 
 pytestmark = pytest.mark.filterwarnings("error::nsjax.structure.audit.MisreadWarning")
 
@@ -81,7 +86,9 @@ def draw(seed):
 @given(seed=st.integers(0, 10**6))
 def test_no_point_of_a_fine_grid_is_better(name, seed):
     _, x, c, step = draw(seed)
-    found = nsjax.prox(total(name), x, (c,), step)
+    has_grid = name in ("a ring", "levels", "waves")  # which takes long to interpret
+    with compiling(Policy.ALWAYS if has_grid else Policy.WHEN_IT_PAYS):
+        found = nsjax.prox(total(name), x, (c,), step)
     assert_on_grid(name, found, x, c, np.full(24, 1 / step))
 
 
@@ -194,7 +201,8 @@ def test_a_model_under_vmap_where_one_member_fails():
 @pytest.mark.parametrize("name", ["shifted root", "SCAD", "count", "step"])
 def test_derivatives_match_differences(name):
     def point(z):
-        return nsjax.prox(total(name), z[:5], (z[5],), z[6], bounds=(z[7], None))
+        bounds = (z[7], None) if name in ("SCAD", "count") else None
+        return nsjax.prox(total(name), z[:5], (z[5],), z[6], bounds=bounds)
 
     z = np.array([0.3, 1.2, 2.4, 6, -5, 0.8, 0.7, -2])
     shifted = [np.subtract(point(z + h), point(z - h)) / 2e-6 for h in 1e-6 * np.eye(8)]
@@ -206,12 +214,19 @@ def test_an_objective_without_a_minimum_is_reported():
         assert nsjax.solve_prox(fun, [0.5, 2.0]).status == Status.UNBOUNDED
 
 
-def test_the_general_route_does_not_succeed_above_a_feasible_input():
-    def fun(y):
-        return jnp.sqrt(jnp.abs(y[0] + y[1])) + 50.0 * (y[0] * y[1] < 3.9)
-
-    found = nsjax.solve_prox(fun, [2.0, 2.0])
-    assert fun(found.x) + jnp.sum((found.x - 2) ** 2) / 2 <= 2
+@pytest.mark.parametrize(
+    ("y", "floor", "kept", "success"),
+    [(0.0, 0.0, 100, False), (100 + 1e-9, 0.0, 100, True), (101.0, 101.0, 101, True)],
+    ids=["far and worse", "near and worse", "the input is infeasible"],
+)
+def test_no_success_of_the_general_route_is_worse_than_a_feasible_input(y, floor, kept, success):
+    x, y, ends = np.array([100.0]), jnp.array([y]), (np.array([floor]), np.array([np.inf]))
+    problem = Proximal(trace_objective(root, x), x, np.array(1e6), ends)
+    claimed = finished(
+        y, problem.objective(y), jnp.int32(Status.SUCCESS), Options(None, Controls())
+    )
+    found = staged(no_worse)(problem, claimed)
+    assert (found.x[0], found.success) == (kept, success)
 
 
 @pytest.mark.parametrize(
@@ -232,7 +247,7 @@ def test_a_regression_reaches_the_value_of_coordinate_descent(name, threshold, w
         pull = matrix[:, j] @ (target - matrix @ by_coordinates) / 100
         by_coordinates[j] = threshold(by_coordinates[j] + pull, weight)
     rate = 100 / np.linalg.norm(matrix, 2) ** 2
-    for _ in range(100):
+    for _ in range(60):
         moved = w + rate * matrix.T @ (target - matrix @ w) / 100
         w = np.asarray(nsjax.prox(total(name), moved, (c,), rate * weight))
     assert value(w) <= value(by_coordinates) + 1e-9

@@ -235,6 +235,11 @@ def test_sets_that_are_empty_or_break_an_assumption():
     assert status(broken, constraints=lambda w, c: count(w) - 1) == Status.NON_FINITE
 
 
+def test_a_count_without_an_exact_route_is_refused():
+    with pytest.raises(TypeError, match="no exact route"):
+        nsjax.project(TALL, lambda w: count(w) - 3, lambda w: w.sum() - 1)
+
+
 def at_most_k(y, k):
     return count(y) - k
 
