@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from chex import Numeric
+from jax import Array, lax
 
 # This lies between the epsilons of double and single precision.
 _SINGLE_FROM = 1e-12
@@ -34,3 +37,10 @@ def most_digits(eps: Numeric) -> Numeric:
 def rounding(eps: float, magnitude: Any = 1.0) -> Any:
     """The error that rounding may leave in a result whose terms have this magnitude."""
     return _ROUNDING_UNITS * eps * magnitude
+
+
+def power_of_two(array: Array) -> Array:
+    """Round positive numbers down to powers of two, by clearing their mantissas."""
+    bits = np.dtype(f"uint{8 * array.dtype.itemsize}")
+    exponent = ~np.array(2 ** jnp.finfo(array.dtype).nmant - 1, bits)
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(array, bits) & exponent, array.dtype)

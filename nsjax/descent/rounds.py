@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nsjax.core.linear import inner, norm, positive, wave
+from nsjax.core.precision import power_of_two
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where, when
 from nsjax.descent import scaling
@@ -116,7 +117,7 @@ def _next_round(penalty: Penalty, course: Course, found: Evidence) -> Course:
     to_ray, move = found.ran_off & course.has_feasible, x - course.start
     extent = jnp.max(jnp.abs(move) / units)
     stretch = jnp.clip(eps**-2 / extent, _LEAST_STRETCH, 1 / eps)
-    zoom = jnp.where(to_ray, scaling.power_of_two(stretch * extent), 1)
+    zoom = jnp.where(to_ray, power_of_two(stretch * extent), 1)
     start = penalty.model.project(jnp.where(to_ray, course.start + stretch * move, start))
     stage, units = jnp.where(to_ray, FOLLOW_RAY, stage), zoom * units
 

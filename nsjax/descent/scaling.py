@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from nsjax.core.linear import over_rows, positive, waves
+from nsjax.core.precision import power_of_two
 from nsjax.descent import stopping
 from nsjax.descent.penalty import Penalty
 
@@ -98,10 +98,3 @@ def balanced_units(
     wanted = jnp.where(known, power_of_two(jnp.clip(wanted, eps**2, eps**-2)), units)
     least = jnp.min(jnp.where(known, wanted / units, jnp.inf))
     return wanted, least < eps ** (1 / 3) * jnp.max(jnp.where(known, wanted / units, 0))
-
-
-def power_of_two(array: Array) -> Array:
-    """Round positive numbers down to powers of two, by clearing their mantissas."""
-    bits = np.dtype(f"uint{8 * array.dtype.itemsize}")
-    exponent = ~np.array(2 ** jnp.finfo(array.dtype).nmant - 1, bits)
-    return lax.bitcast_convert_type(lax.bitcast_convert_type(array, bits) & exponent, array.dtype)

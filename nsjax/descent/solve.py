@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nsjax.core.driver import Controls, run
+from nsjax.core.precision import power_of_two
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status
 from nsjax.core.trees import tree_where, when
@@ -26,7 +27,6 @@ from nsjax.descent.finish.polish import Attempts, make_polisher
 from nsjax.descent.penalty import Penalty
 from nsjax.descent.problem import Method, Point, Problem
 from nsjax.descent.rounds import after_round
-from nsjax.descent.scaling import power_of_two
 from nsjax.judge.candidate import Candidate
 from nsjax.runtime.kernel import one_kernel
 from nsjax.structure.model import Model

@@ -11,7 +11,7 @@ from jax import Array, lax
 from nsjax.calculus.derivatives import clarke
 from nsjax.core.driver import Controls, run
 from nsjax.core.inputs import check_range
-from nsjax.core.precision import is_double, usual_tol
+from nsjax.core.precision import usual_tol
 from nsjax.core.solution import History, Solution
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import set_row, tree_where
@@ -30,9 +30,6 @@ from nsjax.structure.model import Model
 
 # After the iteration, a Newton step longer than this shows that the active set is wrong.
 _LONGEST_FINISH = 1.0
-# Rounding stops a degenerate problem early, above all a semidefinite one. The error may then be so
-# many times the default tolerance. The first gives the 1e-8 of Clarabel and PIQP.
-_SETTLED, _SETTLED_MATRICES = 10, 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,8 +100,8 @@ def propose(
     """Solve a frozen model from the flat start x."""
     x = model.project(x)
     lifted = plan.lift(model, x)
-    problem, tol, outcome = one_kernel(lambda: _solve(model, lifted, plan, x, tol, eps, options))
-    found = candidate_of(problem, tol, outcome)
+    problem, outcome = one_kernel(lambda: _solve(model, lifted, plan, x, tol, eps, options))
+    found = candidate_of(problem, tol, outcome, options.may_settle)
     return found._replace(site=(problem, found.site))
 
 
@@ -127,7 +124,7 @@ def attach(
 
 def _solve(
     model: Model, lifted: Lifted, plan: Plan, x: Array, tol: Array, eps: float, options: Options
-) -> tuple[Scaled, Array, Outcome]:
+) -> tuple[Scaled, Outcome]:
     iteration: Any = conic if plan.is_conic else barrier
     controls, given = options.controls, lifted.extend(x)
     z = given if plan.is_conic else barrier.inside(given, len(x), lifted.bounds)
@@ -172,13 +169,7 @@ def _solve(
         outcome = jax.tree.map(lambda pair: lax.dynamic_index_in_dim(pair, index, 0, False), both)
     else:
         outcome = attempt(nothing, jnp.bool_(False))[1]
-    if options.may_settle and plan.is_conic and is_double(eps):
-        most = tol * (_SETTLED_MATRICES if plan.rows.matrices else _SETTLED)
-        is_stuck = outcome.solution.status == Status.ROUNDING
-        tol = jnp.where(
-            is_stuck & (outcome.best.error < most), jnp.maximum(outcome.best.error, tol), tol
-        )
-    return problem, tol, outcome
+    return problem, outcome
 
 
 def _with_last_row(solution: Solution) -> Solution:

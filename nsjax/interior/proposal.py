@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nsjax.core.linear import norm
-from nsjax.core.precision import few_digits
+from nsjax.core.linear import inner, norm
+from nsjax.core.precision import few_digits, is_double
 from nsjax.core.solution import Solution
 from nsjax.core.status import Cause, Status, first_cause, first_status
 from nsjax.core.trees import tree_where
@@ -19,6 +19,9 @@ from nsjax.linear.indexing import fetch
 
 # A ray is tried on the user's functions this far along, in the scaled problem.
 _FAR = 1e3
+# Rounding stops a degenerate problem early, above all a semidefinite one. The error may then be so
+# many times the default tolerance. The first gives the 1e-8 of Clarabel and PIQP.
+_SETTLED, _SETTLED_MATRICES = 10, 100
 
 
 class Outcome(NamedTuple):
@@ -30,15 +33,23 @@ class Outcome(NamedTuple):
     ray: tuple[Array, Array] | None
 
 
-def candidate_of(problem: Scaled, tol: Array, outcome: Outcome) -> Candidate:
+def candidate_of(problem: Scaled, tol: Array, outcome: Outcome, may_settle: bool) -> Candidate:
     """The finish's point if it has passed, and otherwise the iteration's. That is also the site."""
     solution, found, plan = outcome.solution, outcome.best, problem.plan
-    passed, landed = found.error <= tol, jnp.bool_(False)
+    landed = jnp.bool_(False)
     if outcome.landed is not None:
         landed = outcome.landed.error <= tol
         found = tree_where(landed, outcome.landed, found)
-        passed = landed | (passed & ~problem.units.is_singular)  # there the iterates drift
     is_sound, gradient = _is_stationary(problem, found, tol)
+    if may_settle and plan.is_conic and is_double(problem.eps):
+        # As in those solvers, the gap then includes the slope's effect over the whole of z.
+        most = tol * (_SETTLED_MATRICES if plan.rows.matrices else _SETTLED)
+        error = jnp.maximum(found.error, jnp.abs(inner(gradient, found.z)) / found.scale)
+        settles = (solution.status == Status.ROUNDING) & ~landed & (error < most)
+        tol = jnp.where(settles, jnp.maximum(found.error, tol), tol)
+    passed = found.error <= tol
+    if outcome.landed is not None:  # the iterates drift where the matrix is singular
+        passed &= landed | ~problem.units.is_singular
     is_doubted = passed | (solution.status == Status.SUCCESS)
     if plan.summary.is_partial:  # the lifted form is then no relaxation
         is_doubted |= solution.status == Status.INFEASIBLE
@@ -62,6 +73,7 @@ def candidate_of(problem: Scaled, tol: Array, outcome: Outcome) -> Candidate:
     certificate = Certificate(
         level=found.value if is_exact else None,
         resolution=found.slack(tol),
+        slope_error=found.error * problem.eps / problem.units.rounding,
         gradient=gradient[: plan.size] if is_exact and not plan.is_conic else None,
     )
     is_concave = ~jnp.all(problem.lifted.low <= problem.lifted.high)

@@ -7,18 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.core.linear import inner, matvec, norm, positive, vecmat
-from nsjax.core.trees import set_row
 from nsjax.interior.blocks import Blocks, joined
 from nsjax.linear.matrices import BandHessian, BandJacobian
+from nsjax.linear.orthogonal import MOST_COLUMNS, orthogonalise
 from nsjax.linear.system import Hessian, Jacobian
-from nsjax.runtime.kernel import one_kernel
 
 # Sweeps over the rows and the columns. The units need only be right to a small factor.
 _GEOMETRIC_SWEEPS, _SINKHORN_SWEEPS = 4, 2
-# Gram-Schmidt reads the Jacobian four times for each column, which bounds the columns worth it.
-_MOST_ORTHOGONALISED = 64
-# A column counts as dependent on the others if they leave this many units of rounding of it.
-_DEPENDENT = 1.5
 # What is left of a column is enlarged at most this much, and its rounding error with it.
 _MOST_GROWTH = 1e6
 # At a start where a slope all but vanishes, this share of the value or curvature stands in for it.
@@ -173,7 +168,7 @@ def conic_units(raw: Local, blocks: Blocks, point: Array) -> Units:
     lengths, sizes = _equilibrated(raw, blocks, counted, curvature)
     counted = counted & (sizes > 0)
     units = Units(jnp.ones((), dtype), positive(sizes), lengths, None, None, jnp.asarray(eps))
-    if 1 < ordering.dense <= _MOST_ORTHOGONALISED:
+    if 1 < ordering.dense <= MOST_COLUMNS:
         bends = curvature * lengths**2
         columns = (
             cast(BandJacobian, raw.jacobian)
@@ -223,36 +218,10 @@ def conic_units(raw: Local, blocks: Blocks, point: Array) -> Units:
 
 
 def _orthogonalised(units: Units, columns: Array, curvature: Array) -> Units:
-    """Gram-Schmidt, twice for each column, with each variable's curvature as one more entry.
-
-    The column with the most left of it goes next. In the given order a few columns of a wide matrix
-    could be nearly dependent by chance, and cast doubt on a Jacobian that is well conditioned.
-    """
-    count, eps = len(columns), units.rounding
-    identity = jnp.eye(count, dtype=columns.dtype)
-    columns = jnp.concatenate([columns, identity * jnp.sqrt(curvature)[None]], 1)
-    lengths = norm(columns)
-
-    def next_column(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        basis, mixing, unmixing, growth, remaining = state
-        i = jnp.argmax(remaining)
-
-        def project(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            shares = matvec(basis, state[0])
-            return state[0] - vecmat(shares, basis), state[1] + shares
-
-        rest, shares = lax.fori_loop(0, 2, project, (columns[i], jnp.zeros_like(lengths)))
-        recipe = identity[i] - vecmat(shares, mixing)
-        spent, left = inner(jnp.abs(recipe), lengths), norm(rest)
-        independent = left > _DEPENDENT * eps * spent
-        size = jnp.where(independent, left, positive(spent))
-        rows = jnp.where(independent, rest / size, 0), recipe / size, shares + size * identity[i]
-        remaining = remaining - (matvec(columns, rows[0]) / positive(lengths)) ** 2
-        done = (*rows, spent / size, -jnp.inf * size)
-        return set_row((basis, mixing, unmixing, growth, remaining), i, done)
-
-    start = jnp.zeros_like(columns), 0 * identity, 0 * identity, 0 * lengths, 1 + 0 * lengths
-    _, mixing, unmixing, growth, _ = one_kernel(lambda: lax.fori_loop(0, count, next_column, start))
+    """Units with orthogonal effects. Each variable's curvature is one more entry of its column."""
+    roots = jnp.eye(len(columns), dtype=columns.dtype) * jnp.sqrt(curvature)[None]
+    eps, columns = units.rounding, jnp.concatenate([columns, roots], 1)
+    mixing, unmixing, growth = orthogonalise(columns, eps)
     shrink = jnp.minimum(_MOST_GROWTH / growth, 1)
     rounding = eps * jnp.clip(jnp.max(growth), 1, _MOST_GROWTH)
     mixing, unmixing = shrink[:, None] * mixing, unmixing.T / shrink[:, None]

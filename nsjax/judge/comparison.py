@@ -23,5 +23,5 @@ class Merit(NamedTuple):
 def is_better(new: Merit, old: Merit) -> Array:
     """Feasibility counts first, and then the value. NaN is worst, and a tie goes to `new`."""
     is_lower = (new.value - new.credit <= old.value - old.credit) | jnp.isnan(old.value)
-    is_nearer = (new.violation < old.violation) | jnp.isnan(old.violation)
-    return jnp.where(new.violation == old.violation, is_lower, is_nearer)
+    is_nearer = (new.violation <= old.violation) | jnp.isnan(old.violation)
+    return jnp.where((new.violation == 0) & (old.violation == 0), is_lower, is_nearer)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from nsjax.core.linear import wave
 from nsjax.core.precision import rounding
+from nsjax.core.trees import tree_where
 from nsjax.structure.model import Model
 
 # The user's functions may miss a method's test by this factor, as their scales are only estimated.
@@ -43,6 +44,15 @@ class Standing(NamedTuple):
     def holds(self, tol: Array) -> Array:
         """Which rows are satisfied."""
         return self.violations <= allowed_violation(tol, self.sizes, self.row_noise)
+
+
+class Lowest(NamedTuple):
+    """A point that has been evaluated, and the units in which a method should go on from it."""
+
+    x: Array
+    value: Array
+    violations: Array
+    units: Array
 
 
 def allowed_violation(tol: Numeric, sizes: Array, noise: Array) -> Array:
@@ -86,20 +96,22 @@ class Examiner:
         count = 0 if constraints is None else constraints.jaxpr.outvars[0].aval.size
         return jnp.where(jnp.arange(len(rows)) < count, jnp.maximum(rows, 0), jnp.abs(rows))
 
-    def blank(self, x: Array) -> Standing:
-        """A standing of the right shape."""
+    def blank(self, x: Array) -> tuple[Standing, Lowest]:
+        """What `examine` returns, with zeros for all that it finds."""
         count = sum(p.jaxpr.outvars[0].aval.size for p in self.model[1:3] if p is not None)
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros(count, x.dtype)
-        return Standing(x, zero, zeros, zero, zeros, zeros)
+        return Standing(x, zero, zeros, zero, zeros, zeros), Lowest(
+            x, zero, zeros, jnp.ones_like(x)
+        )
 
-    def examine(self, x: Array, start: Array, is_safe: Array) -> tuple[Standing, Array]:
-        """The standing of x, and the objective at `start`. The program is compiled in once.
+    def examine(self, x: Array, start: Array, is_safe: Array) -> tuple[Standing, Lowest]:
+        """The standing of x, and the values at `start`. The program is compiled in once.
 
         A rounding error is measured: it is the change when x moves by its own rounding error.
         """
         tiny, short = rounding(self.eps), short_step(self.eps)
 
-        def probe(state: tuple[Array, Standing, Array, Array]) -> tuple:
+        def probe(state: tuple[Array, Standing, Array, Lowest]) -> tuple:
             count, found, rows, first = state  # x is probe -2, and the start is probe -1
             is_sizing = count % 3 == 2 if len(rows) else False
             signs = jnp.where(
@@ -126,15 +138,16 @@ class Examiner:
                 larger(found.row_noise, moved - rows, is_tiny),
                 larger(found.sizes, (moved - rows) / short, ~is_tiny),
             )
-            return count + 1, found, rows, jnp.where(count == -1, value, first)
+            seen = first._replace(value=value, violations=self.violations(moved))
+            return count + 1, found, rows, tree_where(count == -1, seen, first)
 
-        def goes_on(state: tuple[Array, Standing, Array, Array]) -> Array:
+        def goes_on(state: tuple[Array, Standing, Array, Lowest]) -> Array:
             most = jnp.where(jnp.all(state[1].holds(self.tol)), _FEWEST_PROBES, _MOST_PROBES)
             return state[0] < most
 
-        blank = self.blank(x)
+        blank, first = self.blank(start)
         _, found, _, first = lax.while_loop(
-            goes_on, probe, (jnp.int32(-2), blank, blank.sizes, blank.value)
+            goes_on, probe, (jnp.int32(-2), blank, blank.sizes, first)
         )
         own = jnp.where(jnp.isfinite(found.value), rounding(self.eps, jnp.abs(found.value)), 0)
         return found._replace(noise=found.noise + own), first

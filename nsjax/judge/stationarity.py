@@ -7,7 +7,7 @@ Only a feasible point that is really lower refutes a success.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,28 +16,21 @@ from jax import Array, lax
 from nsjax.calculus.program import trace
 from nsjax.calculus.tangents.passes import freeze, probe
 from nsjax.core.linear import inner, positive
-from nsjax.core.precision import few_digits, rounding
+from nsjax.core.precision import few_digits, is_double, rounding
 from nsjax.core.trees import tree_where
 from nsjax.judge.candidate import Candidate, Certificate
-from nsjax.judge.feasibility import MARGIN, Examiner, Standing, short_step
+from nsjax.judge.feasibility import MARGIN, Examiner, Lowest, Standing, short_step
 
 # Up to this many variables each is tried by itself. Beyond, one-sided gradients pick those to try.
 _FEW_VARIABLES = 12
 # Conjugate gradients take this many steps. Each nearly parallel pair of columns needs about three.
 _KRYLOV_STEPS = 12
-# A line is followed in steps that grow by this factor, up to this many times a variable's size.
-_GROWTH, _FARTHEST = 4, 16
+# A line is followed in at most so many steps, each this much longer than the last.
+_MOST_STEPS, _GROWTH = 12, 4
+# So many of the first may leave the value unchanged.
+_PATIENCE = 4
 # Two falls in a row are a trend. One can be an error of rounding that the probes have missed.
 _TREND = 2
-
-
-class Lowest(NamedTuple):
-    """The lowest point found, and the units in which a method should go on from it."""
-
-    x: Array
-    value: Array
-    violations: Array
-    units: Array
 
 
 def resolution(here: Standing, first: Array, tol: Array, eps: float) -> Array:
@@ -58,14 +51,32 @@ def is_tight(certificate: Certificate, value: Array, least: Array) -> Array:
 
 
 def lowest_nearby(
-    examiner: Examiner, candidate: Candidate, here: Standing, start: Array, least: Array, due: Array
+    examiner: Examiner,
+    candidate: Candidate,
+    here: Standing,
+    first: Lowest,
+    weakest: Array | None,
+    least: Array,
+    due: Array,
 ) -> Lowest:
-    """Search from a point if that is `due`. A move counts if it gains more than `least`."""
+    """Search from a point if that is `due`. A move counts if it gains more than `least`.
+
+    `first` is the start, and `weakest` the direction in which the variables' effects cancel most.
+    """
     x, short, certificate = here.x, short_step(examiner.eps), candidate.certificate
     lowest = Lowest(x, here.value, here.violations, jnp.ones_like(x))
-    sizes = jnp.maximum(jnp.abs(x), jnp.abs(start))
-    is_tiny = (sizes > 0) & (sizes < few_digits(examiner.eps))
-    usual, own = short * (1 + jnp.abs(x)), jnp.where(is_tiny, short * sizes, 0)
+    sizes = jnp.maximum(jnp.abs(x), jnp.abs(first.x))
+    is_tiny, was_tiny = (
+        (s > 0) & (s < few_digits(examiner.eps)) for s in (sizes, jnp.abs(first.x))
+    )
+    # A method that took a tiny start for zero may have left it for something worse.
+    is_lost = due & jnp.any(was_tiny) & (first.value < here.value - least)
+    is_lost &= jnp.all(first.violations <= here.violations)
+    first = first._replace(units=jnp.where(was_tiny, jnp.abs(first.x), 1))
+    lowest, due = tree_where(is_lost, first, lowest), due & ~is_lost
+    # In single precision the usual step can overshoot a steep variable's minimum.
+    finest = 0 if is_double(examiner.eps) else rounding(examiner.eps, sizes)
+    usual, own = short * (1 + jnp.abs(x)), jnp.where(is_tiny, short * sizes, finest)
 
     steps: list[Array] = []
     if certificate.gradient is not None and certificate.curvature is not None:
@@ -75,6 +86,9 @@ def lowest_nearby(
     axes = 0
     if not candidate.is_regular:
         steps += [usual * sign * probe([x])[0] for sign in (1, -1)]
+        steps += (
+            [] if weakest is None else [rounding(examiner.eps, side * weakest) for side in (1, -1)]
+        )
         if len(x) <= _FEW_VARIABLES:
             axes = len(x)
         else:
@@ -108,22 +122,26 @@ def lowest_nearby(
 def _follow(
     examiner: Examiner, here: Standing, origin: Lowest, step: Array
 ) -> tuple[Lowest, Array]:
-    """Take ever longer steps while the objective falls and no violation grows, and count them."""
-    longest = _FARTHEST / short_step(examiner.eps)
+    """Take ever longer steps while the objective falls and no violation grows, and count the falls.
+
+    The first few steps may be too short to show more than rounding, and then only must not rise.
+    """
 
     def advance(state: tuple[Lowest, Array, Array]) -> tuple[Lowest, Array, Array]:
-        last, length, falls = state
-        x = examiner.model.project(origin.x + length * step)
+        last, count, falls = state
+        x = examiner.model.project(origin.x + _GROWTH ** count.astype(step.dtype) * step)
         value, rows = examiner.evaluate(x, jnp.bool_(False))
         found = Lowest(x, value, examiner.violations(rows), origin.units)
-        fell = (value < last.value) & jnp.isfinite(value)
-        fell &= jnp.all(found.violations <= here.violations + here.row_noise)
-        length = jnp.where(fell, _GROWTH * length, jnp.inf)
-        return tree_where(fell, found, last), length, falls + fell.astype(jnp.int32)
+        is_allowed = jnp.isfinite(value) & jnp.all(found.violations <= limits)
+        fell = is_allowed & (value < last.value)
+        is_level = is_allowed & (value <= last.value + here.noise) & jnp.any(x != last.x)
+        count = jnp.where(fell | (is_level & (count < _PATIENCE)), count + 1, _MOST_STEPS)
+        return tree_where(fell, found, last), count, falls + fell.astype(jnp.int32)
 
-    first = jnp.where(jnp.any(step != 0), 1, jnp.inf).astype(step.dtype)
+    limits = here.violations + here.row_noise
+    first = jnp.where(jnp.any(step != 0), 0, _MOST_STEPS).astype(jnp.int32)
     found, _, falls = lax.while_loop(
-        lambda state: state[1] <= longest, advance, (origin, first, jnp.int32(0))
+        lambda state: state[1] < _MOST_STEPS, advance, (origin, first, jnp.int32(0))
     )
     return found, falls
 

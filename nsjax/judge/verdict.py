@@ -1,19 +1,22 @@
 """The judge: from a candidate to the status of a solve."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from nsjax.core.precision import rounding
 from nsjax.core.solution import Solution
 from nsjax.core.status import Cause, Status, first_cause, first_status
 from nsjax.judge.candidate import Candidate
 from nsjax.judge.comparison import Merit
+from nsjax.judge.conditioning import conditioning
 from nsjax.judge.feasibility import Examiner
 from nsjax.judge.rays import examine_ends, is_ray
 from nsjax.judge.stationarity import is_tight, lowest_nearby, resolution
 from nsjax.runtime.kernel import one_kernel
+from nsjax.structure.hazards import Hazards
 from nsjax.structure.model import Model
 
 # A certified violation counts as this share of itself, since methods minimise different norms.
@@ -53,31 +56,52 @@ def _judge(model: Model, candidate: Candidate, start: Array, eps: float) -> Verd
     x = model.project(solution.x)
     far = x if candidate.far is None else model.project(candidate.far)
     here, end, first = examine_ends(examiner, x, far, start, ~jnp.isnan(solution.value), has_ray)
-    holds, least = here.holds(tol), resolution(here, first, tol, eps)
+    holds, least = here.holds(tol), resolution(here, first.value, tol, eps)
     is_feasible = jnp.all(holds)
 
     is_confirmed = is_feasible & is_tight(candidate.certificate, here.value, least)
-    lowest = lowest_nearby(examiner, candidate, here, start, least, succeeds & is_confirmed)
+    hazards = Hazards(model, x)
+    columns = conditioning(hazards, x, eps)
+    weakest = None if columns is None else columns.direction
+    lowest = lowest_nearby(
+        examiner, candidate, here, first, weakest, least, succeeds & is_confirmed
+    )
     is_refuted = lowest.value < here.value
-    is_unbounded = has_ray & is_feasible & is_ray(here, end, start, first, eps)
+    is_unbounded = has_ray & is_feasible & is_ray(here, end, first, eps)
+
+    is_blurred = jnp.bool_(False)
+    if columns is not None:
+        error = candidate.certificate.slope_error
+        is_blurred = succeeds & columns.hides(rounding(eps) if error is None else error, eps)
+        is_blurred &= ~((here.value >= 0) & (here.value < tol * first.value))
+        is_blurred |= has_ray & columns.has_drifted & bool(len(holds))
+        is_unbounded &= ~is_blurred
+    is_held, has_jumps = _stopped_by_jumps(model, hazards, succeeds, has_conflict & ~holds)
     is_denied = (
         (succeeds & ~is_confirmed) | (has_ray & ~is_unbounded) | (has_conflict & is_feasible)
     )
+    # A method that reports a ray without having gone anywhere has met the value -inf.
+    has_pole = (here.value == -jnp.inf) | (has_ray & is_feasible & ~is_blurred & jnp.all(far == x))
     is_crossed = model.bounds is not None and ~jnp.all(model.bounds[0] <= model.bounds[1])
     status = first_status(
         (is_crossed, Status.INVALID_INPUT),
         (is_unbounded, Status.UNBOUNDED),
-        ((succeeds | has_ray) & ~jnp.isfinite(here.value), Status.NON_FINITE),
-        (is_denied | is_refuted, Status.ROUNDING),
+        (has_pole | ((succeeds | has_ray) & ~jnp.isfinite(here.value)), Status.NON_FINITE),
+        (is_denied | is_refuted | is_blurred | is_held, Status.ROUNDING),
         (True, solution.status),
     )
     has_stalled = status == Status.ROUNDING
+    has_failed = has_stalled | (status == Status.NON_FINITE) | (status == Status.INVALID_INPUT)
+    is_flat = not candidate.is_regular and jnp.any(~holds & (here.sizes == 0))
     cause = first_cause(
         (is_crossed, Cause.NONE),
-        ((status == Status.NON_FINITE) & (here.value == -jnp.inf), Cause.MINUS_INFINITY),
+        ((status == Status.NON_FINITE) & has_pole, Cause.MINUS_INFINITY),
+        (has_stalled & has_jumps, Cause.JUMP),
         (is_refuted, Cause.LOWER_NEARBY),
+        (has_failed & hazards.has_descending_knots(), Cause.DESCENDING_KNOTS),
+        (has_stalled & is_blurred, Cause.PARALLEL_COLUMNS),
         (has_stalled & is_denied, Cause.FAILED_CHECK),
-        (has_stalled & jnp.any(~holds & (here.sizes == 0)), Cause.PLATEAU),
+        ((has_stalled | has_conflict) & is_flat, Cause.PLATEAU),
         (True, candidate.cause),
     )
 
@@ -100,3 +124,14 @@ def _judge(model: Model, candidate: Candidate, start: Array, eps: float) -> Verd
     share = jnp.where(is_feasible, 0, jnp.where(status == Status.INFEASIBLE, _PROVED, 1))
     merit = Merit(value, share.astype(x.dtype) * violation, credit)
     return Verdict(solution, merit, is_refuted, lowest.units)
+
+
+def _stopped_by_jumps(
+    model: Model, hazards: Hazards, succeeds: Array, conflicts: Array
+) -> tuple[Any, Any]:
+    """Whether a claim rests on derivatives that are zero between jumps, and whether any are."""
+    if (jumps := hazards.jumps()) is None or not (jumps.variables.any() or jumps.rows.any()):
+        return False, False
+    is_free = True if model.bounds is None else model.bounds[0] < model.bounds[1]
+    is_stuck = jnp.any(jumps.variables & is_free)
+    return (succeeds & is_stuck) | jnp.any(conflicts & jumps.rows), is_stuck | jumps.rows.any()

@@ -11,7 +11,7 @@ from jax import Array, lax
 from nsjax.core.driver import Controls, run
 from nsjax.core.rules import nan_unless
 from nsjax.core.solution import Solution
-from nsjax.core.status import Status
+from nsjax.core.status import Cause, Status, first_cause
 from nsjax.descent import solve as descent
 from nsjax.descent.finish.implicit import attach
 from nsjax.descent.finish.system import is_cheap
@@ -117,7 +117,10 @@ class Split(NamedTuple):
         found = splitting.propose(self.method, model, x, task.tol, task.eps, task.controls)
         # A term that has turned out to be concave stops the method before its first step.
         is_refused = (found.solution.status == Status.ROUNDING) & (found.solution.num_steps == 0)
-        return found._replace(is_final=~is_refused & (len(x) > FEW_VARIABLES))
+        return found._replace(
+            cause=first_cause((is_refused, Cause.CONCAVE_WEIGHT), (True, found.cause)),
+            is_final=~is_refused & (len(x) > FEW_VARIABLES),
+        )
 
     def attach(self, model: Model, solution: Solution, site: Any, task: Task) -> Solution:
         return splitting.attach(self.method, model, solution, site)

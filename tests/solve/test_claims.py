@@ -122,9 +122,9 @@ def test_multipliers_that_cancel_prove_nothing(monkeypatch):
         huge = 1e15 * (np.arange(len(found.multipliers)) < 2)
         return found._replace(multipliers=found.multipliers + huge, typical=found.typical + 1e15)
 
-    def propose_inflated(problem, tol, outcome):
+    def propose_inflated(problem, tol, outcome, may_settle):
         changed = outcome._replace(best=inflated(outcome.best), landed=inflated(outcome.landed))
-        return propose(problem, tol, changed)
+        return propose(problem, tol, changed, may_settle)
 
     def solve(size):
         rows = [lambda x: x.sum() - 1, lambda x: 1 - x.sum()]
