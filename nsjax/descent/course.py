@@ -121,7 +121,7 @@ def is_over(penalty: Penalty, course: Course, state: Any) -> Array:
     over = over | stopping.has_run_off(penalty.base, state.point, origin)
     # A method that has slowly come a long way starts again, with steps of the size that x now has.
     is_long = course.steps > _PATIENCE * (_SPARE_VARIABLES + len(course.start))
-    over = over | (is_long & (jnp.max(jnp.abs(state.point.x)) > LONG_WAY * origin))
+    over = over | (is_long & (jnp.max(jnp.abs(state.x)) > LONG_WAY * origin))
     if not penalty.has_rows:
         return over | (stage != OPTIMISE)
     over = over | (stage == BEGIN) | (~course.setup.optimising & (state.value <= 0))
