@@ -54,7 +54,6 @@ nav:
       - statuses.md
       - atoms.md
       - sparsity.md
-      - checks.md
       - calculus.md
       - glossary.md
       - benchmarks.md

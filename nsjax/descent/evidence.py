@@ -1,6 +1,6 @@
 """What the end of a round shows about the user's problem.
 
-A method's verdict is about the function of its round. It becomes a claim only with evidence:
+A method's verdict is about the function of its round. It is proposed to the judge as follows:
 
 - SUCCESS: the point is feasible, and the penalty neither adds to the value nor blurs it. If some
   variable's effect is too weak for the stopping test, a round in balanced units must succeed too.

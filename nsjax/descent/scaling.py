@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from nsjax.core.linear import over_rows, positive, waves
-from nsjax.core.precision import power_of_two
-from nsjax.descent import stopping
+from nsjax.core.precision import power_of_two, rounding
 from nsjax.descent.penalty import Penalty
+from nsjax.judge.feasibility import allowed_violation
 
 # An exact penalty's slope must exceed the objective's. Twice that leaves a margin.
 MARGIN = 2
@@ -59,7 +59,7 @@ def measure_rows(penalty: Penalty, point: Array, x: Array, units: Array) -> Rows
 
         return _typical(over_rows(pull, waves(len(values), x.dtype)).T)
 
-    allowed = stopping.allowed_violation(penalty.base, sizes, magnitudes)
+    allowed = allowed_violation(penalty.base.tol, sizes, rounding(penalty.base.eps, magnitudes))
     spreads = jnp.maximum(sizes, finite_size(change))
     return Rows(at_point, allowed, sizes, magnitudes, spreads, columns)
 

@@ -21,8 +21,6 @@ from nsjax.descent.problem import Point, Problem
 GRADIENT_NOISE = 8
 # The scale of f falls below 1 only if no variable changes f by this much over its own scale.
 _USUAL_VARIATION = 30
-# A constraint may be violated by this many times `tol`.
-_VIOLATION = 10
 # An effect of this many units of rounding in the strongest one is only noise.
 _EFFECT_NOISE = 4
 # A scale is at least the smallest normal number to this power, so that dividing by it is safe.
@@ -105,16 +103,6 @@ def stationarity(
     )
     error = found.error - value_noise(problem, point, found.magnitude)
     return jnp.maximum(weight * norm(slopes * lengths(point.x) / scales), error / scale)
-
-
-def allowed_violation(problem: Problem, sizes: Array, magnitudes: Array) -> Array:
-    """The violation that counts as none.
-
-    `sizes` are the constraints' changes when x moves by its own scale, and `magnitudes` are those
-    for a move by |x|, which bound what rounding can do.
-    """
-    rounding = 2 * GRADIENT_NOISE * problem.eps * magnitudes
-    return _VIOLATION * problem.tol * jnp.minimum(sizes, 1) + rounding
 
 
 def far_away(problem: Problem) -> float:

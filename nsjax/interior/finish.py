@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.core.linear import norm
-from nsjax.core.precision import most_digits
+from nsjax.core.precision import most_digits, rounding
 from nsjax.core.trees import tree_where, when
 from nsjax.interior.blocks import joined
 from nsjax.interior.iterate import Tested, tested_point
@@ -27,8 +27,6 @@ from nsjax.linear.indexing import fetch
 _MOST_ROUNDS = 8
 # Passes of refinement, which remove the proximal terms from a step.
 PASSES = 12
-# A result within this many units of rounding of zero, reached by cancellation, is zero.
-_ZERO = 16
 # A result has been reached by cancellation if it is this much smaller than the last.
 _CANCELLED = 1e-3
 # Active rows conflict if a Newton step leaves this share of the largest gap.
@@ -196,7 +194,7 @@ def _landed(problem: Scaled, z: Array, step: Array, active: Array) -> tuple[Arra
     """
     following, size = problem.moved(z, step), problem.plan.size
     unit = fetch(problem.units.variables, problem.plan.ordering.places)
-    tiny = jnp.abs(following) <= _ZERO * problem.eps * unit
+    tiny = jnp.abs(following) <= rounding(problem.eps, unit)
     cancelled = (z == 0) | (jnp.abs(following) <= _CANCELLED * jnp.abs(z))
     following = jnp.where(tiny & (cancelled | problem.plan.is_conic), 0, following)
     if problem.lifted.bounds is None:

@@ -10,6 +10,7 @@ from nsjax.core.status import Status
 from nsjax.core.trees import tree_where
 from nsjax.interior.scaled import Errors, Scaled
 from nsjax.interior.units import Local
+from nsjax.judge.comparison import Merit, is_better
 
 # Iterates are compared only if mu differs by this factor, so that noise does not decide.
 _TRAIL_RATIO = 8
@@ -50,10 +51,11 @@ class Tested(NamedTuple):
 
     def or_better(self, other: "Tested") -> "Tested":
         """The nearer to a solution. Far from one, feasibility counts first, and then the value."""
-        is_feasible = jnp.maximum(self.violation, other.violation) < _NEAR**3
-        by_merit = jnp.where(
-            is_feasible, other.value <= self.value, other.violation <= self.violation
+        new, old = (
+            Merit(point.value, jnp.where(point.violation < _NEAR**3, 0, point.violation))
+            for point in (other, self)
         )
+        by_merit = is_better(new, old)
         is_near = jnp.minimum(self.error, other.error) < _NEAR
         return tree_where(jnp.where(is_near, other.error <= self.error, by_merit), other, self)
 

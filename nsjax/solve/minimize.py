@@ -67,8 +67,8 @@ def minimize(
         A `Solution`. With constraints or equalities, `info["violation"]` is the largest violation.
         `info["polished"]` says whether the Newton steps gave the result, and `info["multipliers"]`
         holds those of the constraints, equalities and bounds. If they cannot be met,
-        `info["conflict"]` marks those that conflict. `x` and `value` are differentiable in `args`,
-        closed-over values and `bounds`.
+        `info["conflict"]` marks those that conflict. `info["reason"]` tells apart the causes of one
+        status. `x` and `value` are differentiable in `args`, closed-over values and `bounds`.
 
     Examples:
         >>> import jax.numpy as jnp, nsjax

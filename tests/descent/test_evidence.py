@@ -160,6 +160,7 @@ def test_copies_of_the_objective(method):
         return lambda x: nsjax.minimize(fun, x, (), method, polish=False, **options)
 
     gradient = copies(nsjax.value_and_grad(fun))
-    assert copies(solver()) == gradient
-    # With constraints, the end of a round takes one more gradient, and the result one value.
-    assert copies(solver(equalities=jnp.sum)) == 2 * gradient + 1
+    # The judge evaluates the result, and then its neighbours.
+    assert copies(solver()) == gradient + 2
+    # With constraints, the end of a round takes one more gradient.
+    assert copies(solver(equalities=jnp.sum)) == 2 * gradient + 2

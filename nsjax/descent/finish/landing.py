@@ -8,6 +8,7 @@ from jax import Array
 
 from nsjax.calculus.program import Program, trace
 from nsjax.calculus.tangents.survey import names_in
+from nsjax.core.precision import rounding
 from nsjax.descent.finish import newton
 from nsjax.descent.finish.lifting import Lifting, lift
 from nsjax.descent.finish.system import System
@@ -16,9 +17,6 @@ from nsjax.descent.problem import Problem
 from nsjax.descent.stopping import scale_of
 from nsjax.structure.model import Model
 from nsjax.structure.tips import Tips
-
-# The rounding error that each variable may add to a constraint, in units of eps.
-_ROUNDING = 16
 
 
 class Landing(NamedTuple):
@@ -83,7 +81,7 @@ def land(
     valid = ratio <= 1 + problem.tol
     if lifting.signs and model.constraints is not None:
         # A kink that two constraints use with opposite signs has been relaxed too far.
-        x, rounding = found.x[: len(x)], 0 if stay_inside else _ROUNDING * len(x) * problem.eps
-        valid = valid & jnp.all(model.constraints(x) <= rounding * scale_of(model.constraints, x))
+        x, noise = found.x[: len(x)], 0 if stay_inside else rounding(problem.eps, len(x))
+        valid = valid & jnp.all(model.constraints(x) <= noise * scale_of(model.constraints, x))
     found = found._replace(stationarity=jnp.where(valid, found.stationarity, jnp.inf))
     return Landing(lifting, tips, found, ratio)

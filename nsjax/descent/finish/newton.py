@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from nsjax.core.linear import cholesky, cholesky_solve, inner, matmul, matvec, vecmat
+from nsjax.core.precision import rounding
 from nsjax.descent import stopping
 from nsjax.descent.finish.system import Limits, Linearisation, System
 from nsjax.descent.problem import Point, Problem
+from nsjax.judge.feasibility import allowed_violation
 
 _MAX_ROUNDS = 14  # a few changes of the active set, and then quadratic convergence
 _MAX_CORRECTIONS = 6  # of a step that leaves a curved constraint
-# In units of eps: the rounding error of a gap or of a diagonal entry, and a step that is none.
-_ROUNDING, _NEGLIGIBLE_STEP = 8, 16
 # Newton's steps shrink by at least this factor until rounding stops them.
 _CONTRACTION = 0.75
 # A step must leave no more than this fraction of the gradient that curvature takes up.
@@ -96,7 +96,7 @@ def factorise(x: Array, hessian: Array, ties: Ties, tied: Array, scale: Array) -
     penalties = jnp.where(tied & (ties.sizes > 0), eps**-0.5 * scale / ties.sizes**2, 0)
     weighted = ties.normals.T * penalties[None]
     matrix = hessian + matmul(weighted, ties.normals)
-    damping = _ROUNDING * eps * (jnp.abs(jnp.diag(matrix)) + scale / squares)
+    damping = rounding(eps, jnp.abs(jnp.diag(matrix)) + scale / squares) / 2
     return Factor(cholesky(matrix + jnp.diag(damping)), ties.normals, penalties, damping)
 
 
@@ -146,7 +146,7 @@ def finish(
 
         rates = matvec(ties.normals, step)
         crosses = (
-            terms.convex & ~active & (ties.gaps + rates > _ROUNDING * eps * ties.sizes) & ~first
+            terms.convex & ~active & (ties.gaps + rates > rounding(eps, ties.sizes) / 2) & ~first
         )
         room = jnp.where(crosses, jnp.where(ties.gaps < 0, -ties.gaps / rates, 0), 1)
         fraction = jnp.min(room, initial=1)
@@ -162,7 +162,7 @@ def finish(
         moved = jnp.max(jnp.abs(step) / lengths)
         passed = (measure <= problem.tol) & ~first & jnp.isfinite(moved)
         passed = passed & _is_resolved(problem, x, local, factor, step)
-        converged = jnp.maximum(moved, state.moved**2) <= _NEGLIGIBLE_STEP * eps
+        converged = jnp.maximum(moved, state.moved**2) <= rounding(eps)
         exact = converged | (moved > _CONTRACTION * state.moved)
         lost = ~(fraction * moved < 1) | ~feasible | (last.num_evals >= _MAX_ROUNDS)
         return _Round(
@@ -230,8 +230,8 @@ def _stationarity(
     certificate = stopping.Certificate(local.gradient, error, _gradient_sizes(point.x, local))
     violations = jnp.where(system.is_equality, jnp.abs(terms.options), terms.options)
     magnitudes = matvec(jnp.abs(ties.normals), jnp.abs(point.x))
-    allowed = stopping.allowed_violation(problem, ties.sizes, magnitudes)
-    allowed = jnp.minimum(allowed, 2 * _ROUNDING * problem.eps * ties.sizes)
+    allowed = allowed_violation(problem.tol, ties.sizes, rounding(problem.eps, magnitudes))
+    allowed = jnp.minimum(allowed, rounding(problem.eps, ties.sizes))
     feasible = jnp.all(~system.is_limit | (violations <= allowed))
     return jnp.where(
         feasible, stopping.stationarity(problem, point, variation, certificate), jnp.inf
