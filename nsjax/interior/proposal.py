@@ -42,9 +42,12 @@ def candidate_of(problem: Scaled, tol: Array, outcome: Outcome, may_settle: bool
         found = tree_where(landed, outcome.landed, found)
     is_sound, gradient = _is_stationary(problem, found, tol)
     if may_settle and plan.is_conic and is_double(problem.eps):
-        # As in those solvers, the gap then includes the slope's effect over the whole of z.
-        most = tol * (_SETTLED_MATRICES if plan.rows.matrices else _SETTLED)
-        error = jnp.maximum(found.error, jnp.abs(inner(gradient, found.z)) / found.scale)
+        # As in those solvers, the gap includes the slope's effect over the whole of z. That is not
+        # asked of a semidefinite problem, whose optimum may be approached only as z grows.
+        error, most = found.error, _SETTLED_MATRICES * tol
+        if not plan.rows.matrices:
+            effect = jnp.abs(inner(gradient, found.z)) / found.scale
+            error, most = jnp.maximum(error, effect), _SETTLED * tol
         settles = (solution.status == Status.ROUNDING) & ~landed & (error < most)
         tol = jnp.where(settles, jnp.maximum(found.error, tol), tol)
     passed = found.error <= tol
@@ -70,9 +73,11 @@ def candidate_of(problem: Scaled, tol: Array, outcome: Outcome, may_settle: bool
         solution, x=z[: plan.size], value=found.value, status=status, stationarity=error, info=info
     )
     is_exact = problem.smoothing is None  # a barrier keeps each epigraph variable above its kink
+    limits = slice(plan.rows.span("constraints").start, plan.rows.span("equalities").stop)
     certificate = Certificate(
         level=found.value if is_exact else None,
         resolution=found.slack(tol),
+        row_sizes=problem.units.rows[limits],
         slope_error=found.error * problem.eps / problem.units.rounding,
         gradient=gradient[: plan.size] if is_exact and not plan.is_conic else None,
     )

@@ -16,6 +16,7 @@ class Certificate(NamedTuple):
         gap: By how much the objective at x exceeds the Lagrangian at the method's multipliers.
         level: In place of `gap`, the value that the method's reading gives the objective at x.
         resolution: The error in the value that the method's own test allows.
+        row_sizes: How much each constraint and equality changes over the method's own scale of x.
         slope_error: The relative error that it leaves in the slopes. By default that of rounding.
         gradient: The Lagrangian's gradient, with the bounds' multipliers: a combination of the
             gradients at or near x, which should vanish.
@@ -27,6 +28,7 @@ class Certificate(NamedTuple):
     gap: Array | None = None
     level: Array | None = None
     resolution: Array | float = 0.0
+    row_sizes: Array | float = 0.0
     slope_error: Array | None = None
     gradient: Array | None = None
     magnitude: Array | None = None

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nsjax.core.linear import positive, vecmat
-from nsjax.core.precision import few_digits, is_double, power_of_two
+from nsjax.core.linear import inner, matmul, norm, positive, vecmat
+from nsjax.core.precision import few_digits, is_double, power_of_two, rounding
 from nsjax.linear.orthogonal import MOST_COLUMNS, orthogonalise
 from nsjax.structure.hazards import Hazards
 
@@ -20,6 +20,8 @@ from nsjax.structure.hazards import Hazards
 _MOST_ENTRIES = 4_000_000
 # Beyond this share of 1 plus its constant, an affine function's rounding error hides too much.
 _NOISY = 2e-3
+# Columns with fewer entries than this are often parallel by chance.
+_FEWEST_ROWS = 4
 
 
 class Conditioning(NamedTuple):
@@ -35,9 +37,10 @@ class Conditioning(NamedTuple):
     growth: Array
     has_drifted: Array
 
-    def hides(self, slope_error: Array | float, eps: float) -> Array:
-        """Whether slopes with this relative error leave room for a large decrease."""
-        return self.has_drifted | (self.growth * slope_error > few_digits(eps))
+    def hides(self, slope_error: Array | None, eps: float) -> Array:
+        """Whether slopes with this relative error, or rounded ones, leave room for a decrease."""
+        error = rounding(eps) if slope_error is None else slope_error
+        return self.growth * error > few_digits(eps)
 
 
 def conditioning(hazards: Hazards, x: Array, eps: float) -> Conditioning | None:
@@ -50,10 +53,31 @@ def conditioning(hazards: Hazards, x: Array, eps: float) -> Conditioning | None:
     columns = jax.vmap(push)(jnp.eye(len(x), dtype=x.dtype))
     columns = jnp.where(jnp.isfinite(constants), columns / power_of_two(1 + jnp.abs(constants)), 0)
     terms, sums = (jnp.max(jnp.abs(vecmat(f(x), f(columns)))) for f in (jnp.abs, jnp.asarray))
-    has_drifted = (eps * terms > _NOISY) & (sums < few_digits(eps) * terms)
+    is_noisy, cancels = eps * terms > _NOISY, sums < few_digits(eps) * terms
 
     # The scaling is exact, so dependent columns leave only half the usual rounding error.
     units = power_of_two(positive(jnp.max(jnp.abs(columns), 1)))
-    mixing, _, growth = orthogonalise(columns / units[:, None], eps / 2)
-    weakest = jnp.argmax(growth)
-    return Conditioning(mixing[weakest] / units, growth[weakest], has_drifted)
+    columns = columns / units[:, None]
+    mixing, _, growths = orthogonalise(columns, eps / 2)
+    weakest = jnp.argmax(growths)
+    growth = growths[weakest]
+    if columns.shape[1] >= _FEWEST_ROWS:
+        angles = _least_angles(columns)
+        growth = jnp.maximum(growth, 1 / jnp.min(jnp.where(angles > 2 * eps, angles, 1)))
+        cancels |= jnp.min(angles) < few_digits(eps)
+    return Conditioning(mixing[weakest] / units, growth, is_noisy & cancels)
+
+
+def _least_angles(columns: Array) -> Array:
+    """Each column's angle to the nearest other, and 1 for a zero column.
+
+    Gram-Schmidt passes over a pair whose difference lies in the span of the other columns. Yet
+    bounds may hold those variables, and then the pair counts.
+    """
+    lengths = norm(columns)
+    units = columns / positive(lengths)[:, None]
+    cosines = jnp.where(jnp.eye(len(units), dtype=bool), 0, matmul(units, units.T))
+    nearest = units[jnp.argmax(jnp.abs(cosines), 1)]
+    rest = units - inner(units, nearest)[:, None] * nearest
+    rest = rest - inner(rest, nearest)[:, None] * nearest
+    return jnp.where(jnp.any(cosines != 0, 1), norm(rest), 1)

@@ -67,12 +67,16 @@ def short_step(eps: float) -> float:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Examiner:
-    """Evaluates a frozen model. If it `stays_inside`, the objective is NaN outside the set."""
+    """Evaluates a frozen model. If it `stays_inside`, the objective is NaN outside the set.
+
+    The rows' sizes count as at least `row_sizes`, since a solution may lie far beyond 1 + |x|.
+    """
 
     model: Model
     eps: float
     tol: Array
     stays_inside: bool
+    row_sizes: Array | float
 
     @functools.cached_property
     def evaluate(self) -> Callable[[Array, Array], tuple[Array, Array]]:
@@ -146,6 +150,7 @@ class Examiner:
             return state[0] < most
 
         blank, first = self.blank(start)
+        blank = blank._replace(sizes=blank.sizes + self.row_sizes)
         _, found, _, first = lax.while_loop(
             goes_on, probe, (jnp.int32(-2), blank, blank.sizes, first)
         )

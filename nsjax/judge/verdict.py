@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nsjax.core.precision import rounding
 from nsjax.core.solution import Solution
 from nsjax.core.status import Cause, Status, first_cause, first_status
 from nsjax.judge.candidate import Candidate
 from nsjax.judge.comparison import Merit
 from nsjax.judge.conditioning import conditioning
-from nsjax.judge.feasibility import Examiner
+from nsjax.judge.feasibility import MARGIN, Examiner
 from nsjax.judge.rays import examine_ends, is_ray
 from nsjax.judge.stationarity import is_tight, lowest_nearby, resolution
 from nsjax.runtime.kernel import one_kernel
@@ -52,7 +51,7 @@ def _judge(model: Model, candidate: Candidate, start: Array, eps: float) -> Verd
     succeeds, has_ray, has_conflict = (
         solution.status == claim for claim in (Status.SUCCESS, Status.UNBOUNDED, Status.INFEASIBLE)
     )
-    examiner = Examiner(model, eps, tol, candidate.stays_inside)
+    examiner = Examiner(model, eps, tol, candidate.stays_inside, candidate.certificate.row_sizes)
     x = model.project(solution.x)
     far = x if candidate.far is None else model.project(candidate.far)
     here, end, first = examine_ends(examiner, x, far, start, ~jnp.isnan(solution.value), has_ray)
@@ -71,9 +70,10 @@ def _judge(model: Model, candidate: Candidate, start: Array, eps: float) -> Verd
 
     is_blurred = jnp.bool_(False)
     if columns is not None:
-        error = candidate.certificate.slope_error
-        is_blurred = succeeds & columns.hides(rounding(eps) if error is None else error, eps)
-        is_blurred &= ~((here.value >= 0) & (here.value < tol * first.value))
+        is_zero = (here.value >= 0) & (here.value < MARGIN * tol * jnp.minimum(first.value, 1))
+        hides_slope = columns.hides(candidate.certificate.slope_error, eps)
+        # A loss that has fallen to zero needs no slopes, and a ray without rows no feasibility.
+        is_blurred = succeeds & ((hides_slope & ~is_zero) | columns.has_drifted)
         is_blurred |= has_ray & columns.has_drifted & bool(len(holds))
         is_unbounded &= ~is_blurred
     is_held, has_jumps = _stopped_by_jumps(model, hazards, succeeds, has_conflict & ~holds)

@@ -12,14 +12,13 @@ import numpy as np
 from jax import Array
 
 from nsjax.calculus.program import Program, trace
+from nsjax.core.precision import rounding
 from nsjax.descent.stopping import scale_of
 from nsjax.structure.model import Model
 from nsjax.structure.pieces import Kink, kinks_at, with_kinks
 
 # Many more kinks than variables belong to separate constraints, and are seldom on their tips.
 _KINKS_PER_VARIABLE, _SPARE_KINKS = 3, 20
-# A branch may exceed the value of a convex kink by this many units of rounding.
-_ROUNDING = 8
 
 
 class Lifting(NamedTuple):
@@ -84,5 +83,5 @@ def lift(model: Model, x: Array, variation: Array, radius: Array) -> Lifting:
 
 def _signs(kink: Kink, effect: Array) -> Array:
     signs, value = jnp.sign(effect), kink.value[None]
-    rounding = _ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(value)
-    return jnp.where(jnp.all(signs[None] * (kink.branches - value) <= rounding, axis=0), signs, 0)
+    noise = rounding(float(jnp.finfo(value.dtype).eps), jnp.abs(value))
+    return jnp.where(jnp.all(signs[None] * (kink.branches - value) <= noise, axis=0), signs, 0)
