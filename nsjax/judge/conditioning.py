@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nsjax.calculus.program import Program
 from nsjax.core.linear import inner, matmul, norm, positive, vecmat
 from nsjax.core.precision import few_digits, is_double, power_of_two, rounding
 from nsjax.linear.orthogonal import MOST_COLUMNS, orthogonalise
-from nsjax.structure.hazards import Hazards
 
 # The matrix of the program's affine functions is formed only up to this many entries.
 _MOST_ENTRIES = 4_000_000
@@ -43,13 +43,16 @@ class Conditioning(NamedTuple):
         return self.growth * error > few_digits(eps)
 
 
-def conditioning(hazards: Hazards, x: Array, eps: float) -> Conditioning | None:
-    """None in double precision, and where the matrix would be large or empty."""
-    if is_double(eps) or not 1 < len(x) <= MOST_COLUMNS:
+def is_worth_a_look(size: int, eps: float) -> bool:
+    """Whether a problem with this many variables has its conditioning estimated."""
+    return not is_double(eps) and 1 < size <= MOST_COLUMNS
+
+
+def conditioning(combinations: Program | None, x: Array, eps: float) -> Conditioning | None:
+    """That of these affine functions, or None if there are none or their matrix would be large."""
+    if combinations is None or len(x) * combinations.jaxpr.outvars[0].aval.size > _MOST_ENTRIES:
         return None
-    if not 0 < len(x) * hazards.num_combinations <= _MOST_ENTRIES:
-        return None
-    constants, push = jax.linearize(hazards.combinations, jnp.zeros_like(x))
+    constants, push = jax.linearize(combinations, jnp.zeros_like(x))
     columns = jax.vmap(push)(jnp.eye(len(x), dtype=x.dtype))
     columns = jnp.where(jnp.isfinite(constants), columns / power_of_two(1 + jnp.abs(constants)), 0)
     terms, sums = (jnp.max(jnp.abs(vecmat(f(x), f(columns)))) for f in (jnp.abs, jnp.asarray))

@@ -10,12 +10,12 @@ from nsjax.core.solution import Solution
 from nsjax.core.status import Cause, Status, first_cause, first_status
 from nsjax.judge.candidate import Candidate
 from nsjax.judge.comparison import Merit
-from nsjax.judge.conditioning import conditioning
+from nsjax.judge.conditioning import conditioning, is_worth_a_look
 from nsjax.judge.feasibility import MARGIN, Examiner
 from nsjax.judge.rays import examine_ends, is_ray
 from nsjax.judge.stationarity import is_tight, lowest_nearby, resolution
 from nsjax.runtime.kernel import one_kernel
-from nsjax.structure.hazards import Hazards
+from nsjax.structure.hazards import Jumps, hazards_of
 from nsjax.structure.model import Model
 
 # A certified violation counts as this share of itself, since methods minimise different norms.
@@ -59,8 +59,8 @@ def _judge(model: Model, candidate: Candidate, start: Array, eps: float) -> Verd
     is_feasible = jnp.all(holds)
 
     is_confirmed = is_feasible & is_tight(candidate.certificate, here.value, least)
-    hazards = Hazards(model, x)
-    columns = conditioning(hazards, x, eps)
+    hazards = hazards_of(model, x, is_worth_a_look(len(x), eps))
+    columns = conditioning(hazards.combinations, x, eps)
     weakest = None if columns is None else columns.direction
     lowest = lowest_nearby(
         examiner, candidate, here, first, weakest, least, succeeds & is_confirmed
@@ -76,7 +76,7 @@ def _judge(model: Model, candidate: Candidate, start: Array, eps: float) -> Verd
         is_blurred = succeeds & ((hides_slope & ~is_zero) | columns.has_drifted)
         is_blurred |= has_ray & columns.has_drifted & bool(len(holds))
         is_unbounded &= ~is_blurred
-    is_held, has_jumps = _stopped_by_jumps(model, hazards, succeeds, has_conflict & ~holds)
+    is_held, has_jumps = _stopped_by_jumps(model, hazards.jumps, succeeds, has_conflict & ~holds)
     is_denied = (
         (succeeds & ~is_confirmed) | (has_ray & ~is_unbounded) | (has_conflict & is_feasible)
     )
@@ -98,7 +98,7 @@ def _judge(model: Model, candidate: Candidate, start: Array, eps: float) -> Verd
         ((status == Status.NON_FINITE) & has_pole, Cause.MINUS_INFINITY),
         (has_stalled & has_jumps, Cause.JUMP),
         (is_refuted, Cause.LOWER_NEARBY),
-        (has_failed & hazards.has_descending_knots(), Cause.DESCENDING_KNOTS),
+        (has_failed & hazards.has_descending_knots, Cause.DESCENDING_KNOTS),
         (has_stalled & is_blurred, Cause.PARALLEL_COLUMNS),
         (has_stalled & is_denied, Cause.FAILED_CHECK),
         ((has_stalled | has_conflict) & is_flat, Cause.PLATEAU),
@@ -127,10 +127,10 @@ def _judge(model: Model, candidate: Candidate, start: Array, eps: float) -> Verd
 
 
 def _stopped_by_jumps(
-    model: Model, hazards: Hazards, succeeds: Array, conflicts: Array
+    model: Model, jumps: Jumps | None, succeeds: Array, conflicts: Array
 ) -> tuple[Any, Any]:
     """Whether a claim rests on derivatives that are zero between jumps, and whether any are."""
-    if (jumps := hazards.jumps()) is None or not (jumps.variables.any() or jumps.rows.any()):
+    if jumps is None:
         return False, False
     is_free = True if model.bounds is None else model.bounds[0] < model.bounds[1]
     is_stuck = jnp.any(jumps.variables & is_free)
