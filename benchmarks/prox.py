@@ -30,7 +30,7 @@ def compare(name, ours, peer_name, peer, x) -> None:
     compiled = jax.jit(ours)
     calls = lambda: compiled(x), lambda: peer(x)
     (first, mine), (peer_first, theirs) = map(timed, calls)
-    warm, peer_warm = in_turn(calls, budget=1.5)
+    warm, peer_warm = in_turn(calls, 100, 1.5)
     gap = max(jax.tree.leaves(jax.tree.map(lambda a, b: np.abs(a - b).max(), mine, theirs)))
     print(
         f"| {name} | {optax.tree.size(x):,} | {peer_name} | {first:.1f} | {peer_first:.1f} "
@@ -90,7 +90,7 @@ def operators(size: int) -> None:
 
 
 def top(w, share):
-    least = jax.lax.top_k(jnp.abs(w).ravel(), w.size // share)[0].min()
+    least = jax.lax.top_k(jnp.abs(w).ravel(), 1 + w.size // share)[0].min()
     return jnp.where(jnp.abs(w) >= least, w, 0)
 
 
@@ -117,10 +117,14 @@ TERMS = {
         lambda w: norm(w, axis=0).sum(),
         lambda w: w * jnp.maximum(1 - RATE / norm(w, axis=0), 0),
     ),
-    "Top 10%": ("constraints", lambda w: jnp.count_nonzero(w) - w.size // 10, lambda w: top(w, 10)),
+    "Top 10%": (
+        "constraints",
+        lambda w: jnp.count_nonzero(w) - 1 - w.size // 10,
+        lambda w: top(w, 10),
+    ),
     "Top 0.1%": (
         "constraints",
-        lambda w: jnp.count_nonzero(w) - w.size // 1000,
+        lambda w: jnp.count_nonzero(w) - 1 - w.size // 1000,
         lambda w: top(w, 1000),
     ),
     "Orthonormal": (
