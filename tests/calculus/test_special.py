@@ -95,7 +95,7 @@ def test_values_and_slopes_are_bounded_on_drawn_intervals(name, dtype):
     end = x + share * (rng.choice([low, high], COUNT) - x)
     parameters = tuple(10 ** rng.uniform(-1, 1.7, (num_parameters, COUNT)).astype(dtype))
     x, end = x.astype(dtype), end.astype(dtype)
-    with jax.enable_x64(dtype == np.float64):
+    with jax.enable_x64(dtype == np.float64), jax.numpy_dtype_promotion("strict"):
         lo, hi = np.array(nsjax.enclose(fun, np.minimum(x, end), np.maximum(x, end), parameters))
         slopes = jax.vmap(lambda x, end, *p: nsjax.linear_bounds(fun, x, end - x, p))
         least, most = np.array(slopes(x, end, *parameters), float)

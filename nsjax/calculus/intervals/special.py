@@ -105,7 +105,7 @@ def _tail_error(value: Array, is_direct: Array, of_shape: Array, of_x: Array) ->
     tail = jnp.abs(jnp.where(is_direct, value, 1 - value))
     growth = jnp.expm1(eps * (_ULPS + _EXPONENT_ULPS * (of_shape + of_x))) / eps
     # Far out the tail vanishes, whatever the error of its exponent.
-    error = jnp.where(tail == 0, 0, (tail + eps * ~is_direct) * growth) + _relative(value) / 8
+    error = jnp.where(tail == 0, 0, jnp.where(is_direct, tail, tail + eps) * growth) + _relative(value) / 8
     return jnp.where(eps * _EXPONENT_ULPS * of_shape < 1, error, jnp.inf)
 
 
@@ -177,7 +177,7 @@ def _hazard_formula(x: Array) -> Array:
 def _log_ndtr_error(value: Array, x: Array) -> Array:
     """Older JAX takes the logarithm of a number near 1, and ends its series at the fourth term."""
     truncation = jnp.where(x <= -20, 512 * x**-8 / float(jnp.finfo(x.dtype).eps), 0)
-    return _relative(value) * (1 + jnp.clip(x, 0, 40) ** 2) + 4 * (x <= 8) + truncation
+    return _relative(value) * (1 + jnp.clip(x, 0, 40) ** 2) + 4 * (x <= 8).astype(x.dtype) + truncation
 
 
 _log_ndtr = Monotone(
