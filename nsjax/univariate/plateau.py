@@ -45,7 +45,7 @@ class _Survey(NamedTuple):
     """What is known of a plateau. `level` and `higher` hold a point for each side, left first.
 
     Attributes:
-        count: The samples taken.
+        taken: The number of samples.
         level: The farthest points known to lie on it.
         higher: The nearest ones known to lie higher, or NaN.
         is_pit: Whether the value there is minus infinity.
@@ -54,7 +54,7 @@ class _Survey(NamedTuple):
         is_lower: Whether that lies below the plateau.
     """
 
-    count: Array
+    taken: Array
     level: Array
     higher: Array
     is_pit: Array
@@ -120,7 +120,8 @@ class Surveyed:
         is_plateau = is_flat & survey.is_wide & ~survey.is_lower
         is_blind = is_plateau & jnp.all(jnp.isnan(survey.higher))
         ends_in_pit = is_plateau & jnp.any(survey.is_pit)
-        pit = jnp.where(ends_in_pit, jnp.where(survey.is_pit[0], *survey.higher), inner.pit)
+        edge = jnp.where(survey.is_pit[0], survey.higher[0], survey.higher[1])
+        pit = jnp.where(ends_in_pit, edge, inner.pit)
         status = first_status(
             (ends_in_pit | (is_lost & ~jnp.isnan(pit)), Status.UNBOUNDED),
             (is_lost, Status.NON_FINITE),
@@ -128,7 +129,7 @@ class Surveyed:
             (is_plateau, Status.SUCCESS),
             (True, inner.status),
         )
-        search = inner.search._replace(status=status, num_evals=inner.num_evals + survey.count)
+        search = inner.search._replace(status=status, num_evals=inner.num_evals + survey.taken)
         inner = inner._replace(search=search, pit=pit)
         inner = tree_where(survey.is_lower, self._resumed(inner, survey.sample), inner)
         return SurveyedState(inner, first_cause((is_plateau, Cause.PLATEAU)))
@@ -157,19 +158,19 @@ class Surveyed:
 
         def goes_on(survey: _Survey) -> Array:
             has_grid = jnp.all(jnp.isnan(survey.higher)) & (
-                survey.count < _ENDS + 2**_GRID_BITS - 1
+                survey.taken < _ENDS + 2**_GRID_BITS - 1
             )
-            has_more = (survey.count < _ENDS) | jnp.any(has_gap(survey)) | has_grid
-            is_worth_it = (survey.count < _NEAR) | ((survey.is_wide | is_lost) & has_more)
+            has_more = (survey.taken < _ENDS) | jnp.any(has_gap(survey)) | has_grid
+            is_worth_it = (survey.taken < _NEAR) | ((survey.is_wide | is_lost) & has_more)
             return is_wanted & is_worth_it & ~survey.is_lower
 
         def advance(survey: _Survey) -> _Survey:
             gaps, middles = has_gap(survey), survey.level / 2 + survey.higher / 2
-            share = _mirrored_bits(survey.count - _ENDS + 1).astype(lower.dtype)
+            share = _mirrored_bits(survey.taken - _ENDS + 1).astype(lower.dtype)
             t = jnp.clip((1 - share) * lower + share * upper, lower, upper)
             t = jnp.where(gaps[0], middles[0], jnp.where(gaps[1], middles[1], t))
-            opening = lax.dynamic_index_in_dim(first, survey.count, keepdims=False)
-            t = jnp.where(survey.count < _ENDS, opening, t)
+            opening = lax.dynamic_index_in_dim(first, survey.taken, keepdims=False)
+            t = jnp.where(survey.taken < _ENDS, opening, t)
             u = task.evaluator.evaluate(t, jnp.where(t == upper, -1, 1).astype(t.dtype))
 
             is_saturated = _is_saturated(task.evaluator.program, x.t)
@@ -179,7 +180,7 @@ class Surveyed:
             is_within = ~(jnp.abs(t - x.t) > jnp.abs(survey.higher - x.t))
             side = jnp.stack([t < x.t, t > x.t]) & is_within
             return _Survey(
-                count=survey.count + 1,
+                taken=survey.taken + 1,
                 level=jnp.where(side & gaps & ~is_higher, t, survey.level),
                 higher=jnp.where(side & is_higher, t, survey.higher),
                 is_pit=jnp.where(side & is_higher, u.total.value == -jnp.inf, survey.is_pit),

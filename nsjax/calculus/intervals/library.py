@@ -19,7 +19,11 @@ _OWN = __file__.rpartition("calculus")[0]
 # The parts of JAX that hold the functions which users call.
 _PUBLIC = tuple(os.path.join(_JAX, "_src", part) for part in ("lax", "nn", "numpy", "scipy"))
 # Older JAX writes these out with no call around them. Each is listed by its first primitive.
-_INLINED = {"mul": [special.ndtr], "gt": [special.ndtri], "abs": [special.i0, special.i1]}
+_INLINED: dict[str, list[Any]] = {
+    "mul": [special.ndtr],
+    "gt": [special.ndtri],
+    "abs": [special.i0, special.i1],
+}
 _REMEDY = (
     "Write that step with the operations listed in docs/global-search.md. nearest_root and "
     "nearest_extremum also take your own bound, as `lipschitz` or `slope`, and root_scalar "
@@ -65,8 +69,8 @@ def _with_calls(eqns: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
             steps = [inner.primitive for inner in body_of(call).eqns]
             run = eqns[position : position + len(steps)]
             if [inner.primitive for inner in run] == steps and _is_within(run[-1], function):
-                parts = {"invars": [x], "outvars": run[-1].outvars, "source_info": eqn.source_info}
-                eqn, length = call.replace(**parts), len(run)
+                eqn = call.replace(invars=[x], outvars=run[-1].outvars, source_info=eqn.source_info)
+                length = len(run)
                 break
         yield eqn
         position += length

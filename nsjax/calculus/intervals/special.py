@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
@@ -53,7 +52,7 @@ def _zeta_error(value: Array, s: Array, x: Array) -> Array:
     return _relative(value) * (1 + s / 4) + 8 * lost
 
 
-_lgamma = Monotone(
+_lgamma: Monotone = Monotone(
     "lgamma",
     lax.lgamma,
     lambda x: _digamma(x),
@@ -61,14 +60,14 @@ _lgamma = Monotone(
     _POSITIVE,
     turns=lambda: [1.4616321449683623],
 )
-_digamma = Monotone(
+_digamma: Monotone = Monotone(
     "digamma",
     lambda x: jnp.where(x > 0, jnp.where(x < jnp.inf, lax.digamma(x), x), -jnp.inf),
     lambda x: _zeta(2, x),
     _absolute,
     _POSITIVE,
 )
-_zeta = Monotone(
+_zeta: Monotone = Monotone(
     "zeta",
     lambda s, x: jnp.where(x > 0, jnp.where(x < jnp.inf, lax.zeta(s, x), 0), jnp.inf),
     lambda s, x: -s * _zeta(s + 1, x),
@@ -105,7 +104,10 @@ def _tail_error(value: Array, is_direct: Array, of_shape: Array, of_x: Array) ->
     tail = jnp.abs(jnp.where(is_direct, value, 1 - value))
     growth = jnp.expm1(eps * (_ULPS + _EXPONENT_ULPS * (of_shape + of_x))) / eps
     # Far out the tail vanishes, whatever the error of its exponent.
-    error = jnp.where(tail == 0, 0, jnp.where(is_direct, tail, tail + eps) * growth) + _relative(value) / 8
+    error = (
+        jnp.where(tail == 0, 0, jnp.where(is_direct, tail, tail + eps) * growth)
+        + _relative(value) / 8
+    )
     return jnp.where(eps * _EXPONENT_ULPS * of_shape < 1, error, jnp.inf)
 
 
@@ -121,13 +123,13 @@ def _beta_error(value: Array, a: Array, b: Array, x: Array) -> Array:
     return _tail_error(value, x < (a + 1) / (a + b + 2), of_shape, of_x)
 
 
-_gamma_density = Monotone(
+_gamma_density: Monotone = Monotone(
     "gamma_density",
     lambda a, x: jnp.exp((a - 1) * jnp.log(x) - x - _lgamma(a)),
     domain=_POSITIVE,
     turns=lambda a: [a - 1],
 )
-_beta_density = Monotone(
+_beta_density: Monotone = Monotone(
     "beta_density",
     lambda a, b, x: jnp.exp((a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x) - _log_beta(a, b)),
     domain=_UNIT,
@@ -140,7 +142,7 @@ def _log_beta(a: Array, b: Array) -> Array:
     return first + second - both
 
 
-_gammainc = Monotone(
+_gammainc: Monotone = Monotone(
     "gammainc",
     lax.igamma,
     _gamma_density,
@@ -149,7 +151,7 @@ _gammainc = Monotone(
     limits=_UNIT,
     trends=(-1,),
 )
-_gammaincc = Monotone(
+_gammaincc: Monotone = Monotone(
     "gammaincc",
     lax.igammac,
     lambda a, x: -_gamma_density(a, x),
@@ -159,7 +161,7 @@ _gammaincc = Monotone(
     trends=(-1,),
     rises=False,
 )
-_betainc = Monotone(
+_betainc: Monotone = Monotone(
     "betainc", lax.betainc, _beta_density, _beta_error, _UNIT, limits=_UNIT, trends=(-1, 1)
 )
 
@@ -177,14 +179,16 @@ def _hazard_formula(x: Array) -> Array:
 def _log_ndtr_error(value: Array, x: Array) -> Array:
     """Older JAX takes the logarithm of a number near 1, and ends its series at the fourth term."""
     truncation = jnp.where(x <= -20, 512 * x**-8 / float(jnp.finfo(x.dtype).eps), 0)
-    return _relative(value) * (1 + jnp.clip(x, 0, 40) ** 2) + 4 * (x <= 8).astype(x.dtype) + truncation
+    return (
+        _relative(value) * (1 + jnp.clip(x, 0, 40) ** 2) + 4 * (x <= 8).astype(x.dtype) + truncation
+    )
 
 
-_log_ndtr = Monotone(
+_log_ndtr: Monotone = Monotone(
     "log_ndtr", special.log_ndtr, lambda x: _hazard(x), _log_ndtr_error, limits=(-math.inf, 0)
 )
-_hazard = Monotone("hazard", _hazard_formula, lambda x: -_hazard(x) * (x + _hazard(x)))
-_erfcx = Monotone(
+_hazard: Monotone = Monotone("hazard", _hazard_formula, lambda x: -_hazard(x) * (x + _hazard(x)))
+_erfcx: Monotone = Monotone(
     "erfcx",
     special.erfcx,
     Monotone(
@@ -193,14 +197,14 @@ _erfcx = Monotone(
     lambda value, x: _relative(value) * (1 + jnp.clip(x, -30, 30) ** 2 / 8),
     limits=_POSITIVE,
 )
-_ndtri = Monotone(
+_ndtri: Monotone = Monotone(
     "ndtri",
     special.ndtri,
     lambda p: math.sqrt(math.tau) * jnp.exp(_ndtri(p) ** 2 / 2),
     _relative,
     _UNIT,
 )
-_erfinv = Monotone(
+_erfinv: Monotone = Monotone(
     "erfinv",
     lax.erf_inv,
     lambda x: math.sqrt(math.pi) / 2 * jnp.exp(_erfinv(x) ** 2),
@@ -221,43 +225,47 @@ def _growing(scaled: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda x: jnp.exp(jnp.abs(x)) * scaled(x)
 
 
-_i0e = Monotone("i0e", lax.bessel_i0e, lambda x: -_i0e_fall(x), _relative, _POSITIVE, limits=_UNIT)
-_i0e_fall = Monotone(
+_i0e: Monotone = Monotone(
+    "i0e", lax.bessel_i0e, lambda x: -_i0e_fall(x), _relative, _POSITIVE, limits=_UNIT
+)
+_i0e_fall: Monotone = Monotone(
     "i0e_fall",
     lambda x: _i0e(x) - _i1e(x),
     lambda x: _i1e_over_x(x) - 2 * _i0e_fall(x),
     limits=_UNIT,
 )
-_i1e = Monotone(
+_i1e: Monotone = Monotone(
     "i1e",
     lax.bessel_i1e,
     lambda x: _i0e_fall(jnp.abs(x)) - _i1e_over_x(jnp.abs(x)),
     _relative,
     turns=lambda: [-1.5451272391713167, 1.5451272391713167],
 )
-_i1e_over_x = Monotone(
+_i1e_over_x: Monotone = Monotone(
     "i1e_over_x",
     lambda x: jnp.where(x < jnp.finfo(x.dtype).eps, 0.5, lax.bessel_i1e(x) / x),
     lambda x: _i2e_over_x(x) - _i1e_over_x(x),
     _relative,
     _POSITIVE,
 )
-_i0 = Monotone(
+_i0: Monotone = Monotone(
     "i0",
     _growing(lambda x: _i0e(jnp.abs(x))),
     lambda x: _i1(x),
     turns=lambda: [0],
     limits=(1, math.inf),
 )
-_i1 = Monotone("i1", _growing(_i1e), lambda x: _i1_slope(x))
-_i1_slope = Monotone(
+_i1: Monotone = Monotone("i1", _growing(_i1e), lambda x: _i1_slope(x))
+_i1_slope: Monotone = Monotone(
     "i1_slope",
     _growing(lambda x: _i0e(jnp.abs(x)) - _i1e_over_x(jnp.abs(x))),
     lambda x: _i1_bend(x),
     turns=lambda: [0],
     limits=(0.5, math.inf),
 )
-_i1_bend = Monotone("i1_bend", _growing(lambda x: _i1e(x) - jnp.sign(x) * _i2e_over_x(jnp.abs(x))))
+_i1_bend: Monotone = Monotone(
+    "i1_bend", _growing(lambda x: _i1e(x) - jnp.sign(x) * _i2e_over_x(jnp.abs(x)))
+)
 
 
 # Exponential integrals
@@ -276,8 +284,10 @@ def _expn_formula(n: Array, x: Array) -> Array:
         return (total + jnp.where(power == 0, 0, power * weight), power * -x / (k + 1)), None
 
     zeros, logarithm = jnp.zeros_like(x), lax.digamma(jnp.maximum(n, 1)) - jnp.log(x)
-    tail, _ = lax.scan(deepen, zeros, np.arange(terms, 0, -1).astype(x.dtype))
-    (series, _), _ = lax.scan(add_term, (zeros, zeros + 1), np.arange(_SERIES_TERMS, dtype=x.dtype))
+    tail, _ = lax.scan(deepen, zeros, jnp.arange(terms, 0, -1, x.dtype))
+    (series, _), _ = lax.scan(
+        add_term, (zeros, zeros + 1), jnp.arange(_SERIES_TERMS, dtype=x.dtype)
+    )
     value = jnp.where(x > 1, jnp.exp(-x) / (x + n - tail), series)
     # The first two derivatives of E_0 have the orders -1 and -2.
     value = jnp.where(n < 1, jnp.exp(-x) / x * (1 - n / x * (1 - (n + 1) / x)), value)
@@ -285,7 +295,7 @@ def _expn_formula(n: Array, x: Array) -> Array:
     return jnp.where((n == jnp.round(n)) & (n >= -2), value, jnp.nan)
 
 
-_expn = Monotone(
+_expn: Monotone = Monotone(
     "expn",
     _expn_formula,
     lambda n, x: -_expn(n - 1, x),
@@ -293,7 +303,7 @@ _expn = Monotone(
     _POSITIVE,
     limits=_POSITIVE,
 )
-_expi = Monotone(
+_expi: Monotone = Monotone(
     "expi",
     lambda x: jnp.where(x > 0, jnp.where(x < jnp.inf, special.expi(x), x), -jnp.inf),
     Monotone("expi_slope", lambda x: jnp.exp(x) / x, domain=_POSITIVE, turns=lambda: [1]),
