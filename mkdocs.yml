@@ -27,34 +27,27 @@ validation:
 nav:
   - index.md
   - tutorial.md
-  - How-to guides:
-      - cookbook.md
-      - data.md
-      - constraints.md
-      - choosing.md
-      - differentiation.md
-      - compilation.md
+  - cookbook.md
+  - From a formula:
+      - calculus.md
       - prox.md
       - optax.md
-      - eigenvalues.md
-      - plots.md
-      - migrating.md
-  - The methods:
-      - bundle.md
-      - smeared-gradient.md
-      - curve-search.md
-      - murray-overton.md
+  - One variable:
       - nearest-root.md
-      - quasi-newton.md
-      - interior-point.md
-      - exact-finish.md
+      - murray-overton.md
       - global-search.md
+  - Minimising:
+      - choosing.md
+      - constraints.md
+      - data.md
+      - differentiation.md
+      - atoms.md
+      - interior-point.md
+      - descent.md
+      - eigenvalues.md
   - Reference:
       - reference.md
       - statuses.md
-      - atoms.md
-      - sparsity.md
-      - calculus.md
-      - glossary.md
+      - compilation.md
       - benchmarks.md
       - architecture.md
