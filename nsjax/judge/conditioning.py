@@ -19,7 +19,7 @@ from nsjax.linear.orthogonal import MOST_COLUMNS, orthogonalise
 # The matrix of the program's affine functions is formed only up to this many entries.
 _MOST_ENTRIES = 4_000_000
 # Beyond this share of 1 plus its constant, an affine function's rounding error hides too much.
-_NOISY = 2e-3
+_NOISY = 5e-4
 # Columns with fewer entries than this are often parallel by chance.
 _FEWEST_ROWS = 4
 
