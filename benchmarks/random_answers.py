@@ -132,7 +132,9 @@ def compare_derivatives(
     behind = difference(-step)
     is_smooth = agree(ahead, behind, 1 / 4)
     is_given = np.isfinite([slopes[:-1].sum(), slopes[-1]])
-    if np.any(is_wrong := is_smooth & is_given & ~is_right):
+    is_wrong = is_smooth & is_given & ~is_right
+    # A solution with half its digits needs a longer step.
+    if np.any(is_wrong) and np.any(is_wrong := is_wrong & ~agree(slopes, difference(step**0.6))):
         part = slice(-1) if is_wrong[0] else -1
         return "derivatives", f"{slopes[part].round(4)}, not {ahead[part].round(4)}"
     return "derivatives that are NaN" if np.any(

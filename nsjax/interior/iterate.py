@@ -24,7 +24,7 @@ class Tested(NamedTuple):
     Attributes:
         z: The point.
         multipliers: Those of its rows, in the scaled problem.
-        guess: The compliance of a scalar row that seems active, and -1 for one that does not.
+        guess: The compliance of a scalar row that seems active, -1 for one that does not, or 0.
         value: The objective, as the lifted problem states it.
         error: The result of the test of optimality.
         violation: Its part for the constraints.
@@ -124,13 +124,15 @@ class Trail(NamedTuple):
         """The trail with a new iterate, and Tapia's indicator of the active rows there.
 
         The compliance of an active row falls with mu, and that of the others rises. Beyond
-        half the digits its size decides, since it only wavers once mu has stopped falling.
+        half the digits its size decides, since it only wavers once mu has stopped falling. The first
+        iterate shows no trend, so the row and its multiplier decide there.
         """
         is_far = _TRAIL_RATIO * mu < self.mu
         trail = tree_where(is_far, Trail(self.newer, compliance, mu), self)
         decisive = jnp.finfo(mu.dtype).eps ** 0.5
         is_active = compliance < jnp.clip(trail.older, decisive, 1 / decisive)
-        return trail, jnp.where(is_active, compliance + jnp.finfo(mu.dtype).tiny, -1)
+        guess = jnp.where(is_active, compliance + jnp.finfo(mu.dtype).tiny, -1)
+        return trail, jnp.where(jnp.isinf(self.mu), 0, guess)
 
 
 def first_trail(problem: Scaled) -> Trail:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nsjax
-from nsjax.runtime.staging import Policy, compiling
+from nsjax.runtime.staging import Policy, compiling, staged
 
 INTERIOR, DESCENT = nsjax.InteriorPoint(), nsjax.QuasiNewton()
 eigvalsh, svdvals = jnp.linalg.eigvalsh, jnp.linalg.svdvals
@@ -113,3 +113,17 @@ def test_a_function_of_repeated_eigenvalues(term, method, expected):
     with compiling(Policy.NEVER):
         found = jax.jvp(solve, (np.eye(2),), (SWAP,))[1]
     np.testing.assert_allclose(found, expected * SWAP, atol=1e-6)
+
+
+def test_a_solution_that_is_the_first_iterate():
+    moves, _ = slopes(lambda x, c: abs(x[:2]).sum() - c * x.sum(), [0, 0, 0], 0, 1, INTERIOR)
+    np.testing.assert_allclose(moves, [0, 0, 1], atol=1e-7)
+
+
+@pytest.mark.parametrize("size", [abs, lambda y: jnp.linalg.norm(y[:, None], axis=1)])
+def test_a_constraint_with_no_weight(size):
+    def project(w):
+        return nsjax.project(np.array([3.0, -4]), lambda y: w * size(y) - 1)
+
+    found, moves = staged(lambda w: jax.jvp(project, (w,), (np.ones(2),)))(np.array([0, 0.5]))
+    np.testing.assert_allclose([found, moves], [[3, -2], [0, 4]], atol=1e-7)
