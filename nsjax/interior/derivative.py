@@ -178,7 +178,7 @@ def _with_slopes(site: _Site) -> _Site:
 
 def _terms(lifted: Lifted, site: _Site, step: Array) -> tuple[Array, Array, Blocks]:
     problem, z = site.problem, site.problem.moved(site.z, step)
-    if site.slopes is not None:
+    if site.idle is not None and site.slopes is not None:
         x = site.z[: problem.plan.size]
         z = jnp.where(site.idle, _extended(lifted.extend, x) + site.slopes(z[: len(x)] - x), z)
     if lifted.faithful is not None:

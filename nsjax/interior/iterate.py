@@ -124,8 +124,8 @@ class Trail(NamedTuple):
         """The trail with a new iterate, and Tapia's indicator of the active rows there.
 
         The compliance of an active row falls with mu, and that of the others rises. Beyond
-        half the digits its size decides, since it only wavers once mu has stopped falling. The first
-        iterate shows no trend, so the row and its multiplier decide there.
+        half the digits its size decides, since it only wavers once mu has stopped falling.
+        The first iterate shows no trend, so the row and its multiplier decide there.
         """
         is_far = _TRAIL_RATIO * mu < self.mu
         trail = tree_where(is_far, Trail(self.newer, compliance, mu), self)
