@@ -113,8 +113,9 @@ def _search(program: Program, a: Array, b: Array, tol: Array | None, max_steps: 
         (sign * far.value > 0, Status.NO_ROOT),
     )
     searches = ending == Status.RUNNING
-    ends = (end._replace(value=sign * end.value) for end in (near, either(searches, far, near)))
-    root = Chandrupatla(lambda x: sign * program(x), *ends, tol).run(max_steps)
+    far = either(searches, far, near)
+    near, far = (end._replace(value=sign * end.value) for end in (near, far))
+    root = Chandrupatla(lambda x: sign * program(x), near, far, tol).run(max_steps)
     return root._replace(
         value=sign * root.value,
         width=jnp.where(searches | (ending == Status.SUCCESS), root.width, jnp.inf),

@@ -20,7 +20,7 @@ from nsjax.calculus.intervals.arithmetic import either_larger, either_smaller, s
 from nsjax.core.batches import any_member
 from nsjax.core.status import Status, first_status
 
-# Splits alone take under 100 steps to close any bracket.
+# Several times what splits alone take to close any bracket.
 ENOUGH_STEPS = 500
 # A split is a little off centre, so that it misses round numbers, where 0 / 0 is common.
 _SPLIT = 0.4987
