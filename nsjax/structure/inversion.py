@@ -126,8 +126,8 @@ def _affine(node: Node, wanted: Range, is_size: bool) -> Step | None:
     is_known = not is_traced(value) and (np.all(value > 0) or np.all(value < 0))
     if is_size and not is_known and name == "mul" and wanted.lower is None and not wanted.is_zero:
         is_off = (value == 0) & (wanted.ends[1] >= 0)  # a weight of zero lifts the limit
-        upper = jnp.where(is_off, np.inf, wanted.ends[1] / jnp.where(value == 0, 1, value))
-        return Step([(source, wanted._replace(upper=upper))], (value > 0) | is_off)
+        limit = jnp.where(is_off, np.inf, wanted.ends[1] / jnp.where(value == 0, 1, value))
+        return Step([(source, wanted._replace(upper=limit))], (value > 0) | is_off)
     if is_known or is_size:  # a factor on a length or a count is taken to be positive
         reverses = is_known and bool(np.all(value < 0))
         found = wanted.changed(undo, reverses)._replace(is_zero=wanted.is_zero and not reverses)
