@@ -1,88 +1,139 @@
 """Quasi-Newton steps on the augmented Lagrangian, while the multipliers stay fixed."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from nsjax.core.linear import inner
-from nsjax.core.trees import tree_where
-from nsjax.lagrangian.faces import Faces
-from nsjax.lagrangian.function import Point
+from nsjax.core.linear import inner, norm, positive
+from nsjax.core.precision import few_digits, most_digits
+from nsjax.lagrangian.function import Function, Multipliers, Point, Widths
+from nsjax.lagrangian.metric import Metric, first_metric
+from nsjax.lagrangian.search import search
 
-# The constants of Wolfe's two conditions.
-_DECREASE, _CURVATURE = 1e-4, 0.9
-_MOST_TRIALS = 24
-# A step that is too short grows by this factor. A trial keeps these shares from a bracket's ends.
-_GROWTH, _NEAR_START, _NEAR_END = 4, 0.01, 0.1
-
-
-class _End(NamedTuple):
-    length: Array
-    value: Array
-    slope: Array
+# A round ends when the slope has fallen to this share, or after this many iterations.
+_SLOPE_FALL, _LONGEST_ROUND = 0.05, 256
+# The first step moves x by this share of its length.
+_FIRST_STEP = 0.1
+# The metric's estimate of the decrease that remains may be low, so it must be this share of tol.
+_CAUTION = 0.01
 
 
-class _Search(NamedTuple):
-    trial: Point
-    length: Array
-    low: _End
-    high: _End
-    is_lower: Array
-    is_over: Array
-    count: Array  # type: ignore[assignment]
+class Goal(NamedTuple):
+    """The tolerance, and the objective at the start."""
+
+    tol: Array
+    first: Array
 
 
-def search(
-    evaluate: Callable[[Array], Point],
-    faces: Faces,
-    point: Point,
-    direction: Array,
-    noise: Array,
-    is_stale: Array,
-) -> tuple[Point, Array, Array]:
-    """A point that meets Wolfe's conditions, whether it is lower, and the evaluations.
+class Descent(NamedTuple):
+    """The minimisation of one round.
 
-    Where the values differ by no more than `noise` the slopes decide, after Hager and Zhang (2005).
-    A point that `is_stale` is only evaluated again, so that the program is compiled once.
+    Attributes:
+        point: The present one.
+        metric: The curvature, which is kept from round to round.
+        direction: The next one.
+        opening: The slope at the start of the round.
+        seen: The largest size of each entry of the slope.
+        age: The iterations of this round, or -1 if the point is still to be evaluated.
+        failures: The searches in a row that found no lower point.
+        num_evals: The evaluations of all rounds.
     """
-    x, slope = point.x, point.face.slope
-    direction = jnp.where(is_stale, 0, direction)
-    first = inner(slope, direction)
 
-    def attempt(last: _Search) -> _Search:
-        step = last.length * direction
-        trial = evaluate(jnp.where(is_stale, x, faces.moved(x, point.face, step)))
-        moving = direction if point.face.is_held is None else direction * (trial.x == x + step)
-        end = _End(last.length, trial.value, inner(trial.face.slope, moving))
-        change, expected = trial.value - point.value, inner(slope, trial.x - x)
-        is_lower = (change <= _DECREASE * expected) & (change < -noise)
-        is_lower |= (change <= noise) & (inner(trial.face.slope, trial.x - x) <= -0.8 * expected)
-        is_lower &= jnp.isfinite(end.value + end.slope) & (expected <= 0)
-        is_short = is_lower & (end.slope < _CURVATURE * first)
-        low, high = tree_where(is_short, (end, last.high), (last.low, end))
-        is_last = last.count >= _MOST_TRIALS
-        # The last trial returns to the lowest point, if there is one.
-        length = jnp.where(last.count + 1 >= _MOST_TRIALS, low.length, _between(low, high))
-        is_over = (is_lower & ~is_short) | is_stale | is_last
-        return _Search(trial, length, low, high, is_lower, is_over, last.count + 1)
+    point: Point
+    metric: Metric
+    direction: Array
+    opening: Array
+    seen: Array
+    age: Array
+    failures: Array
+    num_evals: Array
 
-    zero = jnp.zeros_like(first)
-    ends = _End(zero, point.value, first), _End(zero + jnp.inf, zero, zero)
-    start = _Search(point, zero + 1, *ends, jnp.bool_(False), jnp.bool_(False), jnp.int32(0))
-    found = lax.while_loop(lambda last: ~last.is_over, attempt, start)
-    has_moved = found.is_lower & jnp.any(found.trial.x != x)
-    return tree_where(has_moved | is_stale, found.trial, point), has_moved, found.count
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.direction.dtype).eps)
+
+    @property
+    def is_long(self) -> Array:
+        return self.age >= _LONGEST_ROUND
+
+    @property
+    def is_broken(self) -> Array:
+        return ~jnp.isfinite(self.point.value + norm(self.point.face.slope))
+
+    def squared(self, slope: Array) -> Array:
+        """The squared length of a slope, in a way that does not depend on the variables' units."""
+        return inner(slope, self.metric.diagonal * slope)
+
+    def resolution(self) -> Array:
+        """How much the value changes when x is rounded. The curvature caps a slope from afar."""
+        sizes = jnp.abs(self.point.x)
+        return self.eps * inner(jnp.minimum(self.seen, sizes / self.metric.diagonal), sizes)
+
+    def allowed(self, goal: Goal) -> Array:
+        """The error that the value may have. Where it falls to zero, its past gives the scale."""
+        past = jnp.minimum(few_digits(self.eps) * jnp.abs(goal.first - self.point.value), 1)
+        return goal.tol * (jnp.abs(self.point.value) + past) + self.resolution()
+
+    def error(self, goal: Goal) -> Array:
+        """Over what is allowed: the decrease that the metric predicts, and the slope itself."""
+        slope = self.point.face.slope
+        decrease = ratio(jnp.abs(inner(slope, self.direction)), self.allowed(goal))
+        steepness = ratio(self.squared(slope), goal.tol * self.squared(self.seen) + self.floor())
+        return jnp.maximum(decrease, steepness) / _CAUTION
+
+    def floor(self) -> Array:
+        """The squared slope that rounding x explains, over `_CAUTION`."""
+        return self.squared(self.eps * self.point.x / self.metric.diagonal) / _CAUTION
+
+    def is_over(self, goal: Goal) -> Array:
+        """Whether the round has met its goal, or cannot."""
+        has_fallen = self.squared(self.point.face.slope) <= _SLOPE_FALL**2 * self.squared(self.opening)
+        has_curvature = (self.age > 0) | (self.metric.count > 0)
+        is_done = (has_fallen | (self.error(goal) <= 1)) & has_curvature
+        return (self.age >= 0) & (is_done | (self.failures > 1) | self.is_long | self.is_broken)
+
+    def iterate(self, function: Function, y: Multipliers, widths: Widths) -> "Descent":
+        faces, old, is_stale = function.faces, self.point, self.age < 0
+        noise = most_digits(self.eps) * jnp.abs(old.value) + self.resolution()
+        point, has_moved, count = search(
+            lambda x: function.at(x, y, widths), faces, old, self.direction, noise, is_stale
+        )
+        x, face = point.x, point.face
+        step, change = x - old.x, face.slope - old.face.slope
+        if face.is_held is not None:  # a variable that has stopped says nothing of the others
+            is_stopped = (step == 0) | face.is_held
+            step, change = (jnp.where(is_stopped, 0, v) for v in (step, change))
+        has_failed = ~(has_moved | is_stale)
+        metric = self.metric.updated(step, change).forgetting(has_failed)
+        steepness = norm(face.slope)
+        reach = jnp.where(norm(x) > 0, _FIRST_STEP * norm(x), jnp.abs(point.value) / steepness)
+        first = positive(positive(reach) / steepness)
+        metric = metric._replace(diagonal=jnp.where(metric.count == 0, first, metric.diagonal))
+        return Descent(
+            point,
+            metric,
+            faces.direction(x, face, metric),
+            jnp.where(is_stale, face.slope, self.opening),
+            jnp.fmax(self.seen, jnp.abs(face.slope)),
+            self.age + 1,
+            jnp.where(has_failed, self.failures + 1, 0),
+            self.num_evals + count,
+        )
+
+    def restarted(self, x: Array, condition: Array) -> "Descent":
+        """From x, which is to be evaluated afresh if the condition holds."""
+        return self._replace(point=self.point._replace(x=x), age=jnp.where(condition, -1, self.age))
 
 
-def _between(low: _End, high: _End) -> Array:
-    """The minimum of the cubic through the ends of a bracket, kept away from them."""
-    width = high.length - low.length
-    bend = low.slope + high.slope - 3 * (high.value - low.value) / width
-    unit = jnp.abs(bend) + jnp.abs(low.slope) + jnp.abs(high.slope)
-    root = unit * jnp.sqrt((bend / unit) ** 2 - (low.slope / unit) * (high.slope / unit))
-    share = 1 - (high.slope + root - bend) / (high.slope - low.slope + 2 * root)
-    least = jnp.where(low.length > 0, _NEAR_END, _NEAR_START)
-    share = jnp.where(jnp.isfinite(share), jnp.clip(share, least, 1 - _NEAR_END), _NEAR_END)
-    return jnp.where(jnp.isinf(width), _GROWTH * low.length, low.length + share * width)
+def first_descent(function: Function, x: Array) -> Descent:
+    """The state before x is evaluated."""
+    blank, zero, count = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
+    face = function.faces.at(x, blank, function.faces.probes())
+    point = Point(x, zero, face, jnp.zeros(len(function.probes), x.dtype), zero)
+    return Descent(point, first_metric(blank + 1), blank, blank, blank, count - 1, count, count)
+
+
+def ratio(size: Array, scale: Array) -> Array:
+    """The quotient, in which nothing over nothing is zero."""
+    return jnp.where(size == 0, 0, size / scale)

@@ -34,6 +34,10 @@ class Face(NamedTuple):
     are_drawn: list[Array]
     force: Array | None
 
+    def inside(self, x: Array) -> Array:
+        """The nearest point on the same side of each kink in one variable, and of each bound."""
+        return x if self.lower is None else jnp.clip(x, self.lower, self.upper)
+
 
 class _Map(NamedTuple):
     low: float | None
@@ -120,9 +124,7 @@ class Faces(NamedTuple):
 
     def moved(self, x: Array, face: Face, step: Array) -> Array:
         """The end of a step, with each variable stopped at its first kink or bound."""
-        new = x + step
-        if face.lower is not None:
-            new = jnp.clip(new, face.lower, face.upper)
+        new = face.inside(x + step)
         for found, is_drawn in zip(self.groups, face.are_drawn, strict=True):
             old, move = found.take(x), found.take(new - x)
             # A step would seldom pass through zero itself, so one that comes near stops there.

@@ -4,6 +4,7 @@ A constraint is a kink too. Its multipliers are the numbers that are not negativ
 equality are all numbers.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -67,6 +68,10 @@ class Function(NamedTuple):
     inequalities: int
     probes: list[Array]
 
+    def differentiable(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of the program, in which what was not read has its Clarke gradient."""
+        return clarke(function) if self.reading.unread else function
+
     def run(self, x: Array, tape: Envelope, *whole: Any) -> Pass:
         objective, *limits = self.reading.evaluate(x, tape, *whole)
         return Pass(objective, jnp.concatenate([x[:0], *limits]), tape.sites)
@@ -100,9 +105,7 @@ class Function(NamedTuple):
             value, found = self.augmented(x, y, widths, probes)
             return value, (found.rows, [site.gaps for site in found.sites])
 
-        both = jax.value_and_grad(
-            clarke(augmented) if self.reading.unread else augmented, (0, 1), has_aux=True
-        )
+        both = jax.value_and_grad(self.differentiable(augmented), (0, 1), has_aux=True)
         (value, (rows, gaps)), (gradient, weights) = both(x, (self.probes, self.faces.probes()))
         pairs = zip(weights[0], gaps, strict=True)
         weighted = jnp.array([jnp.sum(jnp.abs(w * gap)) for w, gap in pairs], x.dtype)

@@ -2,97 +2,99 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nsjax.core.linear import inner, norm, positive, waves
-from nsjax.core.precision import few_digits, most_digits
+from nsjax.core.linear import norm, positive
+from nsjax.core.precision import few_digits
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
-from nsjax.lagrangian.descent import search
-from nsjax.lagrangian.function import Function, Multipliers, Pass, Point, Widths
-from nsjax.lagrangian.metric import Metric, first_metric
-from nsjax.structure.envelope import Envelope
+from nsjax.judge.comparison import Merit, is_better
+from nsjax.lagrangian import newton
+from nsjax.lagrangian.descent import Descent, Goal, first_descent, ratio
+from nsjax.lagrangian.function import Function, Multipliers, Pass, Widths
+from nsjax.lagrangian.rows import Units
 from nsjax.structure.model import Model
 
 # A step of the driver is at most this many iterations, and one look at the user's own functions.
 _ITERATIONS = 32
-# A round ends when the slope has fallen to this share, or after this many iterations.
-_SLOPE_FALL, _LONGEST_ROUND = 0.05, 256
 # The first width, over the mean size of a kink's operand.
 _FIRST_WIDTH = 0.3
 # A width shrinks by the second factor in each round in which its gap keeps more than the first.
 _GAP_FALL, _SHRINK = 0.3, 1 / 3
-# At first the objective's gradient can push a row this share of the way that x has to go.
-_FIRST_GIVE = 0.1
-# A round that takes a row this many times that way outside is repeated, this much stiffer.
+# A gap below this share of the largest one is no reason to shrink a width.
+_MINOR = 0.1
+# A round that takes a row this many times x's way outside is repeated, this much stiffer.
 _ASTRAY = 10
-# The method gives up after this many rounds without a lower error.
-_PATIENCE = 12
-
-
-class Descent(NamedTuple):
-    """The minimisation of one round.
-
-    Attributes:
-        point: The present one.
-        metric: The curvature, which is kept from round to round.
-        direction: The next one.
-        opening: The slope at the start of the round.
-        seen: The largest size of each entry of the slope.
-        age: The iterations of this round, or -1 if the point is still to be evaluated.
-        failures: The searches in a row that found no lower point.
-        num_evals: The evaluations of all rounds.
-    """
-
-    point: Point
-    metric: Metric
-    direction: Array
-    opening: Array
-    seen: Array
-    age: Array
-    failures: Array
-    num_evals: Array
+# The method gives up after this many rounds in which nothing has fallen to this share.
+_PATIENCE, _FALL = 12, 0.9
+# Once its loosest tolerance is met it goes on to this multiple of the work, or this much in all.
+_OVERTIME, _CHEAP = 1.5, 300
+# Newton steps may take this share of the evaluations so far in products, and at least this many.
+_NEWTON_SHARE, _FEWEST_PRODUCTS = 0.25, 60
 
 
 class Seen(NamedTuple):
-    """A point, the user's objective there, and the largest distance to a constraint."""
+    """A point, the user's objective there, and the largest violation over what is allowed."""
 
     x: Array
     value: Array
-    distance: Array
+    excess: Array
+
+    @property
+    def merit(self) -> Merit:
+        return Merit(self.value, jnp.where(self.excess <= 1, 0, self.excess))
+
+
+class Round(NamedTuple):
+    """What stays fixed during a round.
+
+    Attributes:
+        y: The multipliers.
+        shares: The width of each array of kinks over its size, and then the rows' over the first.
+        sizes: The largest size that each array of kinks has had.
+        gaps: Those at the end of the last round, and then the rows' residual.
+        anchor: The point at which it started.
+        least: The lowest error at the end of a round.
+        mark: The best value when the method last made progress.
+        idle: The rounds since then.
+    """
+
+    y: Multipliers
+    shares: Array
+    sizes: Array
+    gaps: Array
+    anchor: Array
+    least: Array
+    mark: Array
+    idle: Array
 
 
 class State(NamedTuple):
     """The state between steps.
 
     Attributes:
-        descent: The present round.
-        y: The multipliers.
-        shares: The width of each array of kinks over its size, and then the rows' over the first.
-        sizes: The largest size that each array of kinks has had.
-        gaps: Those at the end of the last round, and then the rows' residual.
-        anchor: The start of the round.
+        descent: The minimisation of the present round.
+        round: What it holds fixed.
         here: The present point.
         best: The lowest point among the feasible ones, or else the most nearly feasible.
+        gap: By how much the objective may exceed the Lagrangian here.
         stationarity: The relative error.
-        least: Its lowest value at the end of a round.
-        idle: The rounds since then.
+        deadline: The evaluations after which the loosest tolerance will do.
+        newton_due: Those after which Newton steps are tried again.
+        is_polished: Whether they gave the start of this round.
         status: Why the method has stopped.
     """
 
     descent: Descent
-    y: Multipliers
-    shares: Array
-    sizes: Array
-    gaps: Array
-    anchor: Array
+    round: Round
     here: Seen
     best: Seen
+    gap: Array
     stationarity: Array
-    least: Array
-    idle: Array
+    deadline: Array
+    newton_due: Array
+    is_polished: Array
     status: Array
 
     @property
@@ -108,236 +110,141 @@ class State(NamedTuple):
         return self.descent.num_evals
 
 
-class Units(NamedTuple):
-    """The length of each row's gradient, how far x may have to go, and the objective's slope."""
-
-    rows: Array
-    way: Array
-    force: Array
-
-
-def units_of(function: Function, model: Model, x: Array, start: Pass) -> Units:
-    """Measured beside x, where a slope that happens to vanish at x does not."""
-    if not len(start.rows):
-        return Units(start.rows, positive(norm(x)), jnp.ones((), x.dtype))
-
-    def squared_slopes(direction: Array) -> tuple[Array, Array]:
-        beside = model.project(x + _FIRST_GIVE * positive(jnp.mean(jnp.abs(x))) * direction[::-1])
-        slopes = jax.jvp(
-            lambda x: function.run(x, Envelope(), (), True)[:2], (beside,), (direction,)
-        )
-        return jax.tree.map(lambda s: jnp.where(jnp.isfinite(s), 2 * s**2, 0), slopes[1])
-
-    force, rows = (
-        positive(jnp.sqrt(jnp.mean(s, 0))) for s in lax.map(squared_slopes, waves(len(x), x.dtype))
-    )
-    distances = jnp.where(jnp.isfinite(start.rows), start.rows / rows, 0)
-    is_slack = (jnp.arange(len(rows)) < function.inequalities) & (distances < 0)
-    way = jnp.maximum(norm(jnp.where(is_slack, 0, distances)), norm(x))
-    return Units(rows, positive(jnp.where(way > 0, way, jnp.mean(jnp.abs(distances)))), force)
-
-
 class Rounds(NamedTuple):
-    """A problem, and the method's steps on it."""
+    """A problem, and the method's steps on it. It aims at `goal.tol`, and settles for `loosest`."""
 
     model: Model
     function: Function
     units: Units
-    first: Seen
-    tol: Array
+    start: Array
+    goal: Goal
+    loosest: Array
+    polishes: bool
 
-    @property
-    def eps(self) -> float:
-        return float(jnp.finfo(self.tol.dtype).eps)
+    def look(self, x: Array) -> tuple[Seen, Array]:
+        """The user's functions at x, and the largest distance to a constraint."""
+        violations = self.model.violations(x)
+        excess = jnp.max(ratio(violations, self.units.allowed(x, self.goal.tol)), initial=0)
+        distance = jnp.max(violations / self.units.rows, initial=0)
+        return Seen(x, self.model.objective(x), excess), distance
 
-    def look(self, x: Array) -> Seen:
-        distances = self.model.violations(x) / self.units.rows
-        return Seen(x, self.model.objective(x), jnp.max(distances, initial=0))
-
-    def widths(self, state: State) -> Widths:
-        rows, way, force = self.units
-        give = _FIRST_GIVE * way / force * state.shares[-1]
-        return Widths(_FIRST_WIDTH * state.shares[:-1] * positive(state.sizes), give * rows**2)
+    def widths(self, own: Round) -> Widths:
+        kinks = _FIRST_WIDTH * own.shares[:-1] * positive(own.sizes)
+        return Widths(kinks, self.units.first_widths * own.shares[-1])
 
     def init(self, start: Pass) -> State:
-        x, zero, count = self.first.x, jnp.zeros_like(self.tol), jnp.int32(0)
+        x, count = self.start, jnp.int32(0)
         y = Multipliers([site.multipliers for site in start.sites], jnp.zeros_like(start.rows))
-        sizes, ones = _sizes(start, x), jnp.ones(len(start.sites) + 1, x.dtype)
-        face = self.function.faces.at(x, 0 * x, self.function.faces.probes())
-        point, blank = Point(x, zero, face, 0 * sizes, zero), jnp.zeros_like(x)
-        descent = Descent(
-            point, first_metric(blank + 1), blank, blank, blank, count - 1, count, count
-        )
-        status = first_status((~jnp.isfinite(self.first.value), Status.NON_FINITE))
-        unknown, first = zero + jnp.inf, self.first
-        return State(
-            descent,
-            y,
-            ones,
-            sizes,
-            ones * unknown,
-            x,
-            first,
-            first,
-            unknown,
-            unknown,
-            count,
-            status,
-        )
+        ones, unknown = jnp.ones(len(start.sites) + 1, x.dtype), jnp.full((), jnp.inf, x.dtype)
+        own = Round(y, ones, _sizes(start, x), ones * unknown, x, unknown, unknown, count)
+        here, descent = self.look(x)[0], first_descent(self.function, x)
+        status = first_status((~jnp.isfinite(here.value + here.excess), Status.NON_FINITE))
+        return State(descent, own, here, here, unknown, unknown, count, count, count > 0, status)
 
-    def noise(self, descent: Descent) -> Array:
-        """The change of the value that rounding can explain."""
-        x, value = descent.point.x, descent.point.value
-        return most_digits(self.eps) * jnp.abs(value) + self.eps * inner(descent.seen, jnp.abs(x))
-
-    def allowed(self, descent: Descent) -> Array:
-        """The error that the value may have. Where it falls to zero, its past gives the scale."""
-        value = descent.point.value
-        scale = jnp.abs(value) + few_digits(self.eps) * jnp.abs(self.first.value - value)
-        return self.tol * scale + self.eps * inner(descent.seen, jnp.abs(descent.point.x))
-
-    def slope_error(self, descent: Descent) -> Array:
-        """Over what is allowed: the decrease that the metric predicts, and the slope itself."""
-        slope, diagonal = descent.point.face.slope, descent.metric.diagonal
-        decrease = jnp.abs(inner(slope, descent.direction))
-        squares, seen = inner(slope, diagonal * slope), inner(descent.seen, diagonal * descent.seen)
-        return jnp.maximum(
-            _ratio(decrease, self.allowed(descent) * 0.01), _ratio(squares, self.tol * 0.01 * seen)
-        )
-
-    def is_done(self, descent: Descent) -> Array:
-        """Whether a round has met its goal."""
-        slope, opening, diagonal = (
-            descent.point.face.slope,
-            descent.opening,
-            descent.metric.diagonal,
-        )
-        fallen = _SLOPE_FALL**2 * inner(opening, diagonal * opening)
-        return (inner(slope, diagonal * slope) <= fallen) | (self.slope_error(descent) <= 1)
-
-    def is_over(self, descent: Descent) -> Array:
-        is_spent = (descent.failures > 1) | (descent.age >= _LONGEST_ROUND)
-        is_broken = ~jnp.isfinite(descent.point.value + norm(descent.point.face.slope))
-        is_done = self.is_done(descent) & (descent.age > 0)
-        return (descent.age >= 0) & (is_done | is_spent | is_broken)
-
-    def iterate(self, old: Descent, y: Multipliers, widths: Widths) -> Descent:
-        faces, is_stale = self.function.faces, old.age < 0
-        point, has_moved, count = search(
-            lambda x: self.function.at(x, y, widths),
-            faces,
-            old.point,
-            old.direction,
-            self.noise(old),
-            is_stale,
-        )
-        x, face, step = point.x, point.face, point.x - old.point.x
-        change = face.slope - old.point.face.slope
-        if face.is_held is not None:  # a variable that has stopped says nothing of the others
-            is_stopped = (step == 0) | face.is_held
-            step, change = (jnp.where(is_stopped, 0, v) for v in (step, change))
-        has_failed = ~(has_moved | is_stale)
-        metric = old.metric.updated(step, change).forgetting(has_failed)
-        steepness = norm(face.slope)
-        reach = jnp.where(norm(x) > 0, _FIRST_GIVE * norm(x), jnp.abs(point.value) / steepness)
-        diagonal = jnp.where(
-            metric.count == 0, positive(positive(reach) / steepness), metric.diagonal
-        )
-        metric = metric._replace(diagonal=diagonal)
-        return Descent(
-            point,
-            metric,
-            faces.direction(x, face, metric),
-            jnp.where(is_stale, face.slope, old.opening),
-            jnp.fmax(old.seen, jnp.abs(face.slope)),
-            old.age + 1,
-            jnp.where(has_failed, old.failures + 1, 0),
-            old.num_evals + count,
-        )
-
-    def step(self, state: State) -> State:
-        function, widths, way = self.function, self.widths(state), self.units.way
-        far = (norm(state.anchor) + way) / few_digits(self.eps)
+    def descend(self, descent: Descent, own: Round, widths: Widths) -> Descent:
+        far = (norm(own.anchor) + self.units.way) / few_digits(descent.eps)
 
         def goes_on(carry: tuple[Descent, Array]) -> Array:
-            is_near = (norm(carry[0].point.x - state.anchor) < far) | (carry[1] == 0)
-            return ~self.is_over(carry[0]) & (carry[1] < _ITERATIONS) & is_near
+            is_near = (norm(carry[0].point.x - own.anchor) < far) | (carry[1] == 0)
+            return ~carry[0].is_over(self.goal) & (carry[1] < _ITERATIONS) & is_near
 
-        descent, _ = lax.while_loop(
-            goes_on,
-            lambda carry: (self.iterate(carry[0], state.y, widths), carry[1] + 1),
-            (state.descent, jnp.int32(0)),
-        )
-        point, is_over = descent.point, self.is_over(descent)
-        here, found = self.look(point.x), function.run(point.x, function.tape(state.y, widths))
-        rows = function.row_multipliers(found.rows, state.y, widths)
+        def iterate(carry: tuple[Descent, Array]) -> tuple[Descent, Array]:
+            return carry[0].iterate(self.function, own.y, widths), carry[1] + 1
+
+        return lax.while_loop(goes_on, iterate, (descent, jnp.int32(0)))[0]
+
+    def step(self, state: State) -> State:
+        function, own, tol = self.function, state.round, self.goal.tol
+        descent = self.descend(state.descent, own, widths := self.widths(own))
+        point, is_over = descent.point, descent.is_over(self.goal)
+        here, distance = self.look(point.x)
+        found = function.run(point.x, function.tape(own.y, widths))
+        rows = function.row_multipliers(found.rows, own.y, widths)
         z = Multipliers([site.multipliers for site in found.sites], rows)
-        residual = jnp.max(jnp.abs(rows - state.y.rows) * widths.rows / self.units.rows, initial=0)
+        residuals = jnp.abs(rows - own.y.rows) * widths.rows
+        residual = jnp.max(ratio(residuals, self.units.allowed(point.x, tol)), initial=0)
 
-        allowed, reach = self.allowed(descent), self.reach(point.x)
-        misfit = jnp.maximum(point.misfit, jnp.abs(here.value - found.objective))
-        errors = _ratio(misfit, allowed), _ratio(here.distance, reach), self.slope_error(descent)
-        error = jnp.max(jnp.stack(errors))
-        is_broken = ~jnp.isfinite(point.value + here.value + norm(point.face.slope))
-        is_astray = is_broken | ~(here.distance <= _ASTRAY * way)
-        best = tree_where(~is_broken & self.is_better(here, state.best), here, state.best)
+        allowed = descent.allowed(self.goal)
+        gap = jnp.maximum(point.misfit, jnp.abs(here.value - found.objective))
+        error = jnp.max(jnp.stack([ratio(gap, allowed), here.excess, descent.error(self.goal)]))
+        is_broken = descent.is_broken | ~jnp.isfinite(here.value)
+        is_astray = is_broken | ~(distance <= _ASTRAY * self.units.way)
+        best = tree_where(~is_broken & is_better(here.merit, state.best.merit), here, state.best)
 
-        gaps = jnp.append(point.gaps, residual)
-        matters = jnp.append(
-            point.gaps > 0.1 * jnp.maximum(allowed / len(gaps), jnp.max(point.gaps, initial=0)),
-            residual > reach,
-        )
+        least_gap = _MINOR * jnp.maximum(allowed / len(own.gaps), jnp.max(point.gaps, initial=0))
+        gaps = jnp.append(point.gaps, jnp.max(residuals / self.units.rows, initial=0))
+        is_slow = jnp.append(point.gaps > least_gap, residual > 1) & (gaps > _GAP_FALL * own.gaps)
         # An envelope that hides a kink from the next one has no weight, and so no gap.
-        is_hidden = (misfit > 2 * point.misfit) & (misfit > allowed)
-        is_hidden |= here.distance > 2 * jnp.maximum(residual, reach)
-        is_slow = (matters & (gaps > _GAP_FALL * state.gaps)) | is_hidden
-        is_closer = error < 0.9 * state.least
-        renewed = state._replace(
-            y=z,
-            shares=state.shares * jnp.where(is_slow & (descent.age < _LONGEST_ROUND), _SHRINK, 1),
-            sizes=jnp.fmax(state.sizes, _sizes(found, point.x)),
-            gaps=gaps,
-            anchor=point.x,
-            least=jnp.fmin(error, state.least),
-            idle=jnp.where(is_closer | (point.value < descent.point.value), 0, state.idle + 1),
+        is_slow |= (gap > 2 * point.misfit) & (gap > allowed)
+        is_slow |= here.excess > 2 * jnp.maximum(residual, 1)
+        is_stuck = (residual > 1) & (gaps[-1] > _FALL * own.gaps[-1])
+        factors = jnp.where(is_slow & ~descent.is_long, _SHRINK, 1)
+        factors = jnp.append(factors[:-1], factors[-1] * jnp.where(is_stuck, factors[-1], 1))
+        gains = (error < _FALL * own.least) | ((best.excess <= 1) & (best.value < own.mark - allowed))
+        following = Round(
+            z,
+            own.shares * factors,
+            jnp.fmax(own.sizes, _sizes(found, point.x)),
+            gaps,
+            point.x,
+            jnp.fmin(error, own.least),
+            jnp.where(gains & (best.excess <= 1), best.value, own.mark),
+            jnp.where(gains, 0, own.idle + 1),
         )
-        undone = state._replace(shares=state.shares / _ASTRAY, idle=state.idle + 1)
-        kept = state._replace(descent=None)  # type: ignore[arg-type]
-        new = tree_where(is_over, renewed._replace(descent=None), kept)  # type: ignore[arg-type]
-        new = tree_where(is_astray, undone._replace(descent=None), new)  # type: ignore[arg-type]
-        descent = descent._replace(
-            point=point._replace(x=jnp.where(is_astray, state.anchor, point.x)),
-            metric=descent.metric.forgetting(is_astray),
-            age=jnp.where(is_over | is_astray, -1, descent.age),
-        )
-        is_far = norm(point.x) * self.eps > norm(self.first.x) + way
+        repeated = own._replace(shares=own.shares / _ASTRAY, idle=own.idle + 1)
+        own = tree_where(is_astray, repeated, tree_where(is_over, following, own))
+        descent = descent._replace(metric=descent.metric.forgetting(is_astray))
+        descent = descent.restarted(jnp.where(is_astray, own.anchor, point.x), is_over | is_astray)
+
+        error = jnp.where(is_astray, jnp.inf, error)
+        is_fair, evals = error * tol <= self.loosest, descent.num_evals
+        deadline = jnp.maximum(_OVERTIME * evals, _CHEAP).astype(jnp.int32)
+        deadline = jnp.where(is_fair & (state.deadline == 0), deadline, state.deadline)
+        is_idle = own.idle >= _PATIENCE
+        # The multipliers have outgrown the objective, so the violation itself is stationary.
+        is_crushed = norm(rows * self.units.rows) * descent.eps**0.5 > self.units.force
         status = first_status(
-            (~is_astray & (error <= 1), Status.SUCCESS),
-            (~is_astray & is_far, Status.UNBOUNDED),
-            (new.idle >= _PATIENCE, Status.ROUNDING),
+            ((error <= 1) | (is_fair & (is_idle | (evals >= deadline))), Status.SUCCESS),
+            (~is_astray & self.is_far(point.x), Status.UNBOUNDED),
+            (is_over & is_stuck & is_crushed & (best.excess > 1), Status.INFEASIBLE),
+            (is_idle & is_broken, Status.NON_FINITE),
+            (is_idle, Status.ROUNDING),
         )
-        return new._replace(
-            descent=descent,
-            here=tree_where(is_astray, state.here, here),
-            best=best,
-            stationarity=error * self.tol,
-            status=status,
+        here, is_polished = tree_where(is_astray, state.here, here), state.is_polished
+        state = State(
+            descent, own, here, best, gap, error * tol, deadline, state.newton_due, is_polished, status
         )
+        if not self.polishes:
+            return state
+        return self.polished(state, z, widths, is_over & ~is_astray)
 
-    def reach(self, x: Array) -> Array:
-        """The distance to a constraint that counts as none."""
-        return self.tol * (jnp.max(jnp.abs(x)) + few_digits(self.eps) * self.units.way)
+    def is_far(self, x: Array) -> Array:
+        return norm(x) * jnp.finfo(x.dtype).eps > norm(self.start) + self.units.way
 
-    def is_better(self, new: Seen, old: Seen) -> Array:
-        is_feasible, was_feasible = (p.distance <= self.reach(p.x) for p in (new, old))
-        return jnp.where(
-            was_feasible, is_feasible & (new.value <= old.value), new.distance <= old.distance
+    def polished(self, state: State, z: Multipliers, widths: Widths, is_over: Array) -> State:
+        """Try Newton steps before a success, and now and then once the error is small."""
+        descent, evals = state.descent, state.num_evals
+        x, face = descent.point.x, descent.point.face
+        is_last = (state.status == Status.SUCCESS) & (state.stationarity <= self.goal.tol)
+        is_near = is_over & (state.stationarity <= few_digits(descent.eps))
+        is_due = is_near & (evals >= state.newton_due) & (state.status == Status.RUNNING)
+        is_due |= is_last & ~state.is_polished & (state.newton_due >= 0)
+        most = jnp.maximum(_NEWTON_SHARE * evals, _FEWEST_PRODUCTS).astype(jnp.int32)
+        active = newton.Active(x, z, widths, face.is_held, descent.metric)
+        new, y, helps, products = newton.finish(
+            self.function, active, face.inside, jnp.where(is_due, most, 0)
+        )
+        descent = descent._replace(num_evals=evals + products)
+        # After the last attempt -1 rules out another.
+        due = jnp.where(is_last, -1, jnp.where(helps, evals, 2 * (evals + products)))
+        return state._replace(
+            descent=descent.restarted(new, helps),
+            round=state.round._replace(y=tree_where(helps, y, state.round.y)),
+            newton_due=jnp.where(is_due & (state.newton_due >= 0), due, state.newton_due),
+            is_polished=jnp.where(state.status == Status.SUCCESS, state.is_polished, False) | helps,
+            status=jnp.where(helps, jnp.int32(Status.RUNNING), state.status),
         )
 
 
 def _sizes(found: Pass, x: Array) -> Array:
     return jnp.array([site.size for site in found.sites], x.dtype)
-
-
-def _ratio(size: Array, scale: Array) -> Array:
-    return jnp.where(size == 0, 0, size / scale)

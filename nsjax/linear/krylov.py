@@ -1,4 +1,4 @@
-"""Generalised conjugate residuals in JAX, for the solves that plain refinement cannot finish."""
+"""Krylov methods in JAX: for the solves that refinement cannot finish, and for products alone."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nsjax.core.linear import inner, matvec, norm, vecmat
+from nsjax.core.linear import inner, matvec, norm, positive, vecmat
+from nsjax.core.precision import most_digits
 from nsjax.core.trees import set_row
 from nsjax.linear.refinement import LENIENCE
 
@@ -56,3 +57,73 @@ def minimise_residual(
     blank = jnp.zeros((_KEPT, len(found)), found.dtype)
     start = _Pass(found, (right - product(found)) / allowed, blank, blank, jnp.int32(0))
     return lax.while_loop(unfinished, improve, start).found
+
+
+class _Minres(NamedTuple):
+    """Each pair holds the latest and the one before: Lanczos vectors, rotations, directions."""
+
+    x: Array
+    residual: Array
+    basis: tuple[Array, Array]
+    scaled: Array
+    coupling: Array
+    cosines: tuple[Array, Array]
+    sines: tuple[Array, Array]
+    directions: tuple[Array, Array]
+    count: Array  # type: ignore[assignment]
+    is_spent: Array
+
+
+def minres(
+    product: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    right: Array,
+    accuracy: float,
+    most: Array | int,
+) -> tuple[Array, Array, Array]:
+    """Paige and Saunders's method (1975) for a symmetric matrix, which may be singular.
+
+    The preconditioner is positive semidefinite, and gives the matrix a norm of about 1. The results
+    are the solution, its relative residual in the preconditioner's norm, and the products.
+    """
+
+    def normalised(vector: Array) -> tuple[Array, Array, Array]:
+        scaled = precondition(vector)
+        length = jnp.sqrt(jnp.maximum(inner(vector, scaled), 0))
+        return vector / positive(length), scaled / positive(length), length
+
+    def step(s: _Minres) -> _Minres:
+        image = product(s.scaled) - s.coupling * s.basis[1]
+        diagonal = inner(s.scaled, image)
+        image, scaled, coupling = normalised(image - diagonal * s.basis[0])
+        above = s.cosines[1] * s.coupling
+        pivot = s.cosines[0] * diagonal - s.sines[0] * above
+        length = jnp.hypot(pivot, coupling)
+        # Where the Krylov space has run out, a step would only divide rounding errors.
+        is_spent = length <= most_digits(float(jnp.finfo(right.dtype).eps))
+        length = jnp.where(is_spent, jnp.inf, length)
+        earlier = (s.sines[0] * diagonal + s.cosines[0] * above) * s.directions[0]
+        direction = (s.scaled - earlier - s.sines[1] * s.coupling * s.directions[1]) / length
+        cosine, sine = pivot / length, jnp.where(is_spent, 1, coupling / length)
+        return _Minres(
+            s.x + cosine * s.residual * direction,
+            -sine * s.residual,
+            (image, s.basis[0]),
+            scaled,
+            coupling,
+            (cosine, s.cosines[0]),
+            (sine, s.sines[0]),
+            (direction, s.directions[0]),
+            s.count + 1,
+            is_spent,
+        )
+
+    def running(s: _Minres) -> Array:
+        return (jnp.abs(s.residual) > accuracy * size) & (s.count < most) & ~s.is_spent
+
+    first, scaled, size = normalised(right)
+    zero, one, blank = jnp.zeros_like(size), jnp.ones_like(size), jnp.zeros_like(right)
+    pairs = (one, one), (zero, zero), (blank, blank)
+    start = _Minres(blank, size, (first, blank), scaled, zero, *pairs, jnp.int32(0), zero > 0)
+    end = lax.while_loop(running, step, start)
+    return end.x, jnp.abs(end.residual) / jnp.where(size == 0, 1, size), end.count
