@@ -21,6 +21,7 @@ from nsjax.descent.bundle import Bundle
 from nsjax.descent.quasi_newton import QuasiNewton
 from nsjax.descent.smeared_gradient import SmearedGradient
 from nsjax.interior.interior_point import InteriorPoint
+from nsjax.lagrangian.method import AugmentedLagrangian
 from nsjax.proximal.curve_search import CurveSearch
 from nsjax.proximal.envelope import moreau_envelope
 from nsjax.proximal.prox import project, prox, solve_prox
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from nsjax import optim, plot, problems
 
 __all__ = [
+    "AugmentedLagrangian",
     "BranchAndBound",
     "Bundle",
     "CurveSearch",

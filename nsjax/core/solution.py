@@ -17,7 +17,7 @@ from nsjax.core.status import Status
 METHODS = (
     *("InteriorPoint", "QuasiNewton", "Bundle", "SmearedGradient", "CurveSearch"),
     *("ProximalGradient", "PrimalDual", "MurrayOverton", "GillMurray", "BranchAndBound"),
-    "an exact prox",
+    *("an exact prox", "AugmentedLagrangian"),
 )
 
 

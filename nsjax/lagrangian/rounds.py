@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nsjax.core.linear import norm, positive
+from nsjax.core.linear import inner, norm, positive
 from nsjax.core.precision import few_digits
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
@@ -210,6 +210,15 @@ class Rounds(NamedTuple):
             (is_idle & is_broken, Status.NON_FINITE),
             (is_idle, Status.ROUNDING),
         )
+        # The envelopes can lead from a low point to a higher minimum. Narrower ones will not.
+        slack = inner(jnp.abs(rows), self.units.allowed(point.x, tol))
+        is_passed = (best.excess <= 1) & (best.value < here.value - _ASTRAY * (allowed * jnp.maximum(error, 1) + slack))
+        returns = (status == Status.SUCCESS) & is_passed
+        again = own._replace(shares=own.shares / _ASTRAY, anchor=best.x, least=own.least + jnp.inf)
+        own, here = tree_where(returns, (again, best), (own, here))
+        descent = descent.restarted(jnp.where(returns, best.x, descent.point.x), returns)
+        status = jnp.where(returns, jnp.int32(Status.RUNNING), status)
+        error = jnp.where(returns, jnp.inf, error)
         here, is_polished = tree_where(is_astray, state.here, here), state.is_polished
         state = State(
             descent, own, here, best, gap, error * tol, deadline, state.newton_due, is_polished, status

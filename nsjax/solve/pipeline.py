@@ -25,10 +25,11 @@ from nsjax.interior.interior_point import InteriorPoint
 from nsjax.interior.plan import Plan
 from nsjax.judge.comparison import is_better
 from nsjax.judge.verdict import Verdict, judge
+from nsjax.lagrangian.method import AugmentedLagrangian
 from nsjax.runtime.members import holds_anywhere
 from nsjax.runtime.staging import staged
 from nsjax.solve.choice import AnyMethod, choose, descent_method, insist
-from nsjax.solve.stages import Descent, Interior, Search, Split, Stage, Task
+from nsjax.solve.stages import Descent, Interior, Multiplying, Search, Split, Stage, Task
 from nsjax.splitting.methods import SplittingMethod
 from nsjax.structure.convexity import is_certainly_convex
 from nsjax.structure.model import Model
@@ -116,6 +117,8 @@ def _stage_of(method: AnyMethod, plan: Plan | None = None) -> Stage:
     if isinstance(method, InteriorPoint):
         assert plan is not None
         return Interior(method, plan)
+    if isinstance(method, AugmentedLagrangian):
+        return Multiplying()
     return Split(method) if isinstance(method, SplittingMethod) else Descent(method)
 
 

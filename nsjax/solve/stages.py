@@ -22,6 +22,9 @@ from nsjax.interior import interior_point
 from nsjax.interior.interior_point import InteriorPoint
 from nsjax.interior.plan import Plan
 from nsjax.judge.candidate import Candidate
+from nsjax.lagrangian import method as lagrangian
+from nsjax.lagrangian import newton
+from nsjax.lagrangian.method import AugmentedLagrangian
 from nsjax.solve.choice import FEW_VARIABLES
 from nsjax.splitting import methods as splitting
 from nsjax.structure.model import Model
@@ -124,6 +127,21 @@ class Split(NamedTuple):
 
     def attach(self, model: Model, solution: Solution, site: Any, task: Task) -> Solution:
         return splitting.attach(self.method, model, solution, site)
+
+
+class Multiplying(NamedTuple):
+    """The augmented Lagrangian."""
+
+    method: AugmentedLagrangian = AugmentedLagrangian()
+    resumes: bool = True
+
+    def propose(self, model: Model, x: Array, task: Task) -> Candidate:
+        polish = task.polish is not False
+        return lagrangian.propose(model, x, task.tol, task.eps, task.controls, polish)
+
+    def attach(self, model: Model, solution: Solution, site: Any, task: Task) -> Solution:
+        x, value = newton.attach(model, site._replace(x=solution.x), solution.value, solution.success)
+        return dataclasses.replace(solution, x=x, value=value)
 
 
 class Descent(NamedTuple):

@@ -17,6 +17,8 @@ _CALL, _SCALAR_CALL = 2.5, 0.6
 ENTRY_TO_BLOCK = 5.0
 # Writing an entry to memory and reading it back, which XLA's fusion mostly saves.
 _ENTRY = 5e-4
+# XLA takes this much longer than SciPy for each entry of a sparse matrix in a product.
+_SPARSE_ENTRY = 4e-3
 # Passing one array to XLA or back.
 TRANSFER = 25.0
 # Lowering and compiling: any program, and each equation on scalars, on arrays, or for a routine.
@@ -57,6 +59,8 @@ class Meter:
 def waste_of(eqn: Any) -> float:
     """The time that compiling would save in one evaluation of an equation with a rule."""
     entries = max((getattr(v.aval, "size", 0) for v in (*eqn.outvars, *eqn.invars[:1])), default=0)
+    if eqn.primitive.name == "bcoo_dot_general":
+        return _CALL - _SPARSE_ENTRY * eqn.invars[0].aval.size
     if eqn.primitive.name in _VIEWS or eqn.primitive.name == "dot_general":
         return _CALL
     if eqn.primitive.name in _BY_MATRIX:

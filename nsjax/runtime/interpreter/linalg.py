@@ -1,5 +1,6 @@
 """Rules for products and factorisations. As in JAX, a factorisation that fails gives NaN."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -48,18 +49,22 @@ def _sparse_product(eqn: Any) -> Function | None:
     height, width = sizes[1 - own[0]], sizes[own[0]]
 
     @for_last_array
-    def compress(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        indices = np.where(indices < 0, indices + np.array(sizes), indices)
-        inside = np.flatnonzero(np.all((indices >= 0) & (indices < np.array(sizes)), 1))
-        order = inside[np.argsort(indices[inside, 1 - own[0]], kind="stable")]
-        starts = np.searchsorted(indices[order, 1 - own[0]], np.arange(height + 1))
-        return order, indices[order, own[0]], starts
+    def pattern(indices: np.ndarray) -> tuple[Any, Any]:
+        """Which entries are no padding, and a matrix with their places."""
+        rows, columns = (indices[:, axis].copy() for axis in (1 - own[0], own[0]))
+        rows[rows < 0] += height
+        columns[columns < 0] += width
+        is_inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+        inside = slice(None) if is_inside.all() else np.flatnonzero(is_inside)
+        places = rows[inside], columns[inside]
+        return inside, sparse.coo_array((np.empty(len(places[0]), dtype), places), (height, width))
 
     def product(data: Any, indices: Any, dense: Any) -> Any:
-        order, columns, starts = compress(indices)
-        matrix = sparse.csr_array((data[order], columns, starts), (height, width))
+        inside, matrix = pattern(indices)
+        matrix = copy.copy(matrix)
+        matrix.data = np.asarray(data, dtype)[inside]
         dense = np.moveaxis(dense, other[0], 0).reshape(width, math.prod(shape[1:]))
-        return (matrix @ dense).astype(dtype, copy=False).reshape(shape)
+        return np.asarray(matrix @ dense, dtype).reshape(shape)
 
     return product
 
