@@ -6,7 +6,7 @@ import collections
 import nsjax
 from benchmarks import polyhedra
 
-METHODS = ("InteriorPoint", "QuasiNewton", "Bundle", "SmearedGradient", "CurveSearch")
+METHODS = ("InteriorPoint", "AugmentedLagrangian", "QuasiNewton", "Bundle", "SmearedGradient", "CurveSearch")
 SHOWN = 5
 
 
