@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from nsjax.core.linear import inner, norm, positive
-from nsjax.core.precision import few_digits, most_digits
+from nsjax.core.precision import few_digits, most_digits, rounding
 from nsjax.lagrangian.function import Function, Multipliers, Point, Widths
 from nsjax.lagrangian.metric import Metric, first_metric
 from nsjax.lagrangian.search import search
+from nsjax.lagrangian.units import Units
 
 # A round ends when the slope has fallen to this share, or after this many iterations.
 _SLOPE_FALL, _LONGEST_ROUND = 0.05, 256
@@ -17,6 +18,11 @@ _SLOPE_FALL, _LONGEST_ROUND = 0.05, 256
 _FIRST_STEP = 0.1
 # The metric's estimate of the decrease that remains may be low, so it must be this share of tol.
 _CAUTION = 0.01
+# Up to this many variables the test is on each entry of the slope, so that nearly parallel columns
+# cannot hide a long way down. Beyond, it is on the square of its length, as the value's error is.
+FEW_VARIABLES = 40
+# Rounding may excuse a slope up to this many times the tolerance.
+_EXCUSED = 10
 
 
 class Goal(NamedTuple):
@@ -79,12 +85,13 @@ class Descent(NamedTuple):
         """Over what is allowed: the decrease that the metric predicts, and the slope itself."""
         slope = self.point.face.slope
         decrease = ratio(jnp.abs(inner(slope, self.direction)), self.allowed(goal))
-        steepness = ratio(self.squared(slope), goal.tol * self.squared(self.seen) + self.floor())
-        return jnp.maximum(decrease, steepness) / _CAUTION
-
-    def floor(self) -> Array:
-        """The squared slope that rounding x explains, over `_CAUTION`."""
-        return self.squared(self.eps * self.point.x / self.metric.diagonal) / _CAUTION
+        if len(slope) > FEW_VARIABLES:
+            steepness = ratio(self.squared(slope), _CAUTION * goal.tol * self.squared(self.seen))
+        else:
+            noise = rounding(self.eps, jnp.abs(self.point.x) / self.metric.diagonal)
+            allowed = jnp.clip(noise, goal.tol * self.seen, _EXCUSED * goal.tol * self.seen)
+            steepness = jnp.max(ratio(jnp.abs(slope), allowed))
+        return jnp.maximum(decrease / _CAUTION, steepness)
 
     def is_over(self, goal: Goal) -> Array:
         """Whether the round has met its goal, or cannot."""
@@ -106,10 +113,10 @@ class Descent(NamedTuple):
             step, change = (jnp.where(is_stopped, 0, v) for v in (step, change))
         has_failed = ~(has_moved | is_stale)
         metric = self.metric.updated(step, change).forgetting(has_failed)
-        steepness = norm(face.slope)
-        reach = jnp.where(norm(x) > 0, _FIRST_STEP * norm(x), jnp.abs(point.value) / steepness)
-        first = positive(positive(reach) / steepness)
-        metric = metric._replace(diagonal=jnp.where(metric.count == 0, first, metric.diagonal))
+        steepness = norm(metric.diagonal * face.slope)
+        by_value = jnp.abs(point.value) / inner(face.slope, metric.diagonal * face.slope)
+        first = positive(jnp.where(norm(x) > 0, _FIRST_STEP * norm(x) / steepness, by_value))
+        metric = metric._replace(diagonal=metric.diagonal * jnp.where(metric.count == 0, first, 1))
         return Descent(
             point,
             metric,
@@ -126,12 +133,13 @@ class Descent(NamedTuple):
         return self._replace(point=self.point._replace(x=x), age=jnp.where(condition, -1, self.age))
 
 
-def first_descent(function: Function, x: Array) -> Descent:
+def first_descent(function: Function, x: Array, units: Units) -> Descent:
     """The state before x is evaluated."""
     blank, zero, count = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
     face = function.faces.at(x, blank, function.faces.probes())
     point = Point(x, zero, face, jnp.zeros(len(function.probes), x.dtype), zero)
-    return Descent(point, first_metric(blank + 1), blank, blank, blank, count - 1, count, count)
+    metric = first_metric(units.first_diagonal)
+    return Descent(point, metric, blank, blank, units.slopes, count - 1, count, count)
 
 
 def ratio(size: Array, scale: Array) -> Array:

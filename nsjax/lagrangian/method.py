@@ -11,11 +11,11 @@ from nsjax.core.precision import is_double, usual_tol
 from nsjax.core.status import Status
 from nsjax.core.trees import set_row, tree_where
 from nsjax.judge.candidate import Candidate, Certificate
-from nsjax.lagrangian.descent import Goal
+from nsjax.lagrangian.descent import FEW_VARIABLES, Goal
 from nsjax.lagrangian.function import function_of
 from nsjax.lagrangian.newton import Active
 from nsjax.lagrangian.rounds import Rounds, State
-from nsjax.lagrangian.rows import units_of
+from nsjax.lagrangian.units import units_of
 from nsjax.runtime.kernel import one_kernel
 from nsjax.structure.model import Model
 
@@ -66,11 +66,12 @@ def propose(
 ) -> Candidate:
     """Solve a frozen model from the flat start x."""
     method, x = AugmentedLagrangian(), model.project(x)
-    loosest = (_LOOSEST_DOUBLE if is_double(eps) else _LOOSEST_SINGLE) if tol is None else tol
+    settles, loosest = tol is None, _LOOSEST_DOUBLE if is_double(eps) else _LOOSEST_SINGLE
     tol = jnp.asarray(method.default_tol(eps) if tol is None else tol, x.dtype)
     function, start = function_of(model, x)
     units, goal = units_of(function, model, x, start), Goal(tol, start.objective)
-    rounds = Rounds(model, function, units, x, goal, jnp.asarray(loosest, x.dtype), polish)
+    loosest = jnp.asarray(loosest, x.dtype) if settles and len(x) > FEW_VARIABLES else tol
+    rounds = Rounds(model, function, units, x, goal, loosest, polish)
     steps = method.default_steps(len(x))
     solution, state = one_kernel(lambda: run(rounds.step, rounds.init(start), controls, steps))
 

@@ -13,7 +13,7 @@ from nsjax.judge.comparison import Merit, is_better
 from nsjax.lagrangian import newton
 from nsjax.lagrangian.descent import Descent, Goal, first_descent, ratio
 from nsjax.lagrangian.function import Function, Multipliers, Pass, Widths
-from nsjax.lagrangian.rows import Units
+from nsjax.lagrangian.units import Units
 from nsjax.structure.model import Model
 
 # A step of the driver is at most this many iterations, and one look at the user's own functions.
@@ -137,7 +137,7 @@ class Rounds(NamedTuple):
         y = Multipliers([site.multipliers for site in start.sites], jnp.zeros_like(start.rows))
         ones, unknown = jnp.ones(len(start.sites) + 1, x.dtype), jnp.full((), jnp.inf, x.dtype)
         own = Round(y, ones, _sizes(start, x), ones * unknown, x, unknown, unknown, count)
-        here, descent = self.look(x)[0], first_descent(self.function, x)
+        here, descent = self.look(x)[0], first_descent(self.function, x, self.units)
         status = first_status((~jnp.isfinite(here.value + here.excess), Status.NON_FINITE))
         return State(descent, own, here, here, unknown, unknown, count, count, count > 0, status)
 
