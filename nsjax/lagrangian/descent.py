@@ -26,10 +26,11 @@ _EXCUSED = 10
 
 
 class Goal(NamedTuple):
-    """The tolerance, and the objective at the start."""
+    """The tolerance, the objective at the start, and how much it varies around there."""
 
     tol: Array
     first: Array
+    variation: Array
 
 
 class Descent(NamedTuple):
@@ -78,7 +79,8 @@ class Descent(NamedTuple):
 
     def allowed(self, goal: Goal) -> Array:
         """The error that the value may have. Where it falls to zero, its past gives the scale."""
-        past = jnp.minimum(few_digits(self.eps) * jnp.abs(goal.first - self.point.value), 1)
+        past = jnp.maximum(jnp.abs(goal.first - self.point.value), goal.variation)
+        past = jnp.minimum(few_digits(self.eps) * past, 1)
         return goal.tol * (jnp.abs(self.point.value) + past) + self.resolution()
 
     def error(self, goal: Goal) -> Array:
@@ -113,9 +115,9 @@ class Descent(NamedTuple):
             step, change = (jnp.where(is_stopped, 0, v) for v in (step, change))
         has_failed = ~(has_moved | is_stale)
         metric = self.metric.updated(step, change).forgetting(has_failed)
-        steepness = norm(metric.diagonal * face.slope)
-        by_value = jnp.abs(point.value) / inner(face.slope, metric.diagonal * face.slope)
-        first = positive(jnp.where(norm(x) > 0, _FIRST_STEP * norm(x) / steepness, by_value))
+        length, squares = norm(x / jnp.sqrt(metric.diagonal)), self.squared(face.slope)
+        first = jnp.where(length > 0, _FIRST_STEP * length * squares**0.5, jnp.abs(point.value))
+        first = positive(first / squares)
         metric = metric._replace(diagonal=metric.diagonal * jnp.where(metric.count == 0, first, 1))
         return Descent(
             point,
@@ -138,7 +140,7 @@ def first_descent(function: Function, x: Array, units: Units) -> Descent:
     blank, zero, count = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
     face = function.faces.at(x, blank, function.faces.probes())
     point = Point(x, zero, face, jnp.zeros(len(function.probes), x.dtype), zero)
-    metric = first_metric(units.first_diagonal)
+    metric = first_metric(units.scales**2)
     return Descent(point, metric, blank, blank, units.slopes, count - 1, count, count)
 
 

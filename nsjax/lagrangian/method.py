@@ -14,13 +14,16 @@ from nsjax.judge.candidate import Candidate, Certificate
 from nsjax.lagrangian.descent import FEW_VARIABLES, Goal
 from nsjax.lagrangian.function import function_of
 from nsjax.lagrangian.newton import Active
-from nsjax.lagrangian.rounds import Rounds, State
+from nsjax.lagrangian.rounds import Rounds
+from nsjax.lagrangian.state import State
 from nsjax.lagrangian.units import units_of
 from nsjax.runtime.kernel import one_kernel
 from nsjax.structure.model import Model
 
 # Where the last digits come slowly, the default settles for these, in double and single precision.
 _LOOSEST_DOUBLE, _LOOSEST_SINGLE = 1e-6, 5e-4
+# But first it takes this many evaluations, unless they come to more operations than this.
+_CHEAP_EVALUATIONS, _CHEAP_WORK = 2000, 1e8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,9 +72,11 @@ def propose(
     settles, loosest = tol is None, _LOOSEST_DOUBLE if is_double(eps) else _LOOSEST_SINGLE
     tol = jnp.asarray(method.default_tol(eps) if tol is None else tol, x.dtype)
     function, start = function_of(model, x)
-    units, goal = units_of(function, model, x, start), Goal(tol, start.objective)
+    units = units_of(function, model, x, start)
+    goal = Goal(tol, start.objective, units.variation(x))
     loosest = jnp.asarray(loosest, x.dtype) if settles and len(x) > FEW_VARIABLES else tol
-    rounds = Rounds(model, function, units, x, goal, loosest, polish)
+    cheap = int(min(_CHEAP_EVALUATIONS, _CHEAP_WORK / model.work))
+    rounds = Rounds(model, function, units, x, goal, loosest, cheap, polish)
     steps = method.default_steps(len(x))
     solution, state = one_kernel(lambda: run(rounds.step, rounds.init(start), controls, steps))
 

@@ -9,10 +9,11 @@ from nsjax.core.linear import inner, norm, positive
 from nsjax.core.precision import few_digits
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
-from nsjax.judge.comparison import Merit, is_better
+from nsjax.judge.comparison import is_better
 from nsjax.lagrangian import newton
 from nsjax.lagrangian.descent import Descent, Goal, first_descent, ratio
 from nsjax.lagrangian.function import Function, Multipliers, Pass, Widths
+from nsjax.lagrangian.state import Round, Seen, State
 from nsjax.lagrangian.units import Units
 from nsjax.structure.model import Model
 
@@ -28,90 +29,49 @@ _MINOR = 0.1
 _ASTRAY = 10
 # The method gives up after this many rounds in which nothing has fallen to this share.
 _PATIENCE, _FALL = 12, 0.9
-# Once its loosest tolerance is met it goes on to this multiple of the work, or this much in all.
-_OVERTIME, _CHEAP = 1.5, 300
+# Once its loosest tolerance is met, it goes on to this multiple of the evaluations so far.
+_OVERTIME = 1.25
 # Newton steps may take this share of the evaluations so far in products, and at least this many.
 _NEWTON_SHARE, _FEWEST_PRODUCTS = 0.25, 60
 
 
-class Seen(NamedTuple):
-    """A point, the user's objective there, and the largest violation over what is allowed."""
-
-    x: Array
-    value: Array
-    excess: Array
-
-    @property
-    def merit(self) -> Merit:
-        return Merit(self.value, jnp.where(self.excess <= 1, 0, self.excess))
-
-
-class Round(NamedTuple):
-    """What stays fixed during a round.
+class _Measures(NamedTuple):
+    """How far the end of a descent is from a solution.
 
     Attributes:
-        y: The multipliers.
-        shares: The width of each array of kinks over its size, and then the rows' over the first.
-        sizes: The largest size that each array of kinks has had.
-        gaps: Those at the end of the last round, and then the rows' residual.
-        anchor: The point at which it started.
-        least: The lowest error at the end of a round.
-        mark: The best value when the method last made progress.
-        idle: The rounds since then.
+        here: The user's functions there.
+        found: The smoothed ones.
+        z: The multipliers that belong to it.
+        residuals: How far each row is from what its multiplier asks of it.
+        gap: How far the objective is from the Lagrangian.
+        allowed: The gap that counts as none.
+        error: The largest of all errors, each over what is allowed.
+        is_astray: Whether the descent has left the domain, or gone far from the feasible set.
     """
 
-    y: Multipliers
-    shares: Array
-    sizes: Array
-    gaps: Array
-    anchor: Array
-    least: Array
-    mark: Array
-    idle: Array
-
-
-class State(NamedTuple):
-    """The state between steps.
-
-    Attributes:
-        descent: The minimisation of the present round.
-        round: What it holds fixed.
-        here: The present point.
-        best: The lowest point among the feasible ones, or else the most nearly feasible.
-        gap: By how much the objective may exceed the Lagrangian here.
-        stationarity: The relative error.
-        deadline: The evaluations after which the loosest tolerance will do.
-        newton_due: Those after which Newton steps are tried again.
-        is_polished: Whether they gave the start of this round.
-        status: Why the method has stopped.
-    """
-
-    descent: Descent
-    round: Round
     here: Seen
-    best: Seen
+    found: Pass
+    z: Multipliers
+    residuals: Array
     gap: Array
-    stationarity: Array
-    deadline: Array
-    newton_due: Array
-    is_polished: Array
-    status: Array
-
-    @property
-    def x(self) -> Array:
-        return self.here.x
-
-    @property
-    def value(self) -> Array:
-        return self.here.value
-
-    @property
-    def num_evals(self) -> Array:
-        return self.descent.num_evals
+    allowed: Array
+    error: Array
+    is_astray: Array
 
 
 class Rounds(NamedTuple):
-    """A problem, and the method's steps on it. It aims at `goal.tol`, and settles for `loosest`."""
+    """A problem, and the method's steps on it.
+
+    Attributes:
+        model: The user's functions.
+        function: Their augmented Lagrangian.
+        units: Its units.
+        start: The first point.
+        goal: The tolerance that the method aims at.
+        loosest: The one that it settles for.
+        cheap: The evaluations that it spends before it settles, at least.
+        polishes: Whether it takes Newton steps.
+    """
 
     model: Model
     function: Function
@@ -119,14 +79,8 @@ class Rounds(NamedTuple):
     start: Array
     goal: Goal
     loosest: Array
+    cheap: int
     polishes: bool
-
-    def look(self, x: Array) -> tuple[Seen, Array]:
-        """The user's functions at x, and the largest distance to a constraint."""
-        violations = self.model.violations(x)
-        excess = jnp.max(ratio(violations, self.units.allowed(x, self.goal.tol)), initial=0)
-        distance = jnp.max(violations / self.units.rows, initial=0)
-        return Seen(x, self.model.objective(x), excess), distance
 
     def widths(self, own: Round) -> Widths:
         kinks = _FIRST_WIDTH * own.shares[:-1] * positive(own.sizes)
@@ -137,15 +91,45 @@ class Rounds(NamedTuple):
         y = Multipliers([site.multipliers for site in start.sites], jnp.zeros_like(start.rows))
         ones, unknown = jnp.ones(len(start.sites) + 1, x.dtype), jnp.full((), jnp.inf, x.dtype)
         own = Round(y, ones, _sizes(start, x), ones * unknown, x, unknown, unknown, count)
-        here, descent = self.look(x)[0], first_descent(self.function, x, self.units)
+        here = self._seen(x, self.model.objective(x), self.model.violations(x))
         status = first_status((~jnp.isfinite(here.value + here.excess), Status.NON_FINITE))
+        descent = first_descent(self.function, x, self.units)
         return State(descent, own, here, here, unknown, unknown, count, count, count > 0, status)
 
-    def descend(self, descent: Descent, own: Round, widths: Widths) -> Descent:
-        far = (norm(own.anchor) + self.units.way) / few_digits(descent.eps)
+    def step(self, state: State) -> State:
+        own, widths = state.round, self.widths(state.round)
+        descent = self._descend(state.descent, own, widths)
+        measures = self._measure(descent, own, widths)
+        here, is_astray = measures.here, measures.is_astray
+        is_over = descent.is_over(self.goal) & ~is_astray
+        is_best = jnp.isfinite(here.value) & is_better(here.merit, state.best.merit)
+        best = tree_where(is_best, here, state.best)
+
+        following, is_stuck = self._following(own, descent, measures, best)
+        repeated = own._replace(shares=own.shares / _ASTRAY, idle=own.idle + 1)
+        own = tree_where(is_astray, repeated, tree_where(is_over, following, own))
+        descent = descent._replace(metric=descent.metric.forgetting(is_astray))
+        state = state._replace(
+            descent=descent.restarted(jnp.where(is_astray, own.anchor, here.x), is_over | is_astray),
+            round=own,
+            here=tree_where(is_astray, state.here, here),
+            best=best,
+            gap=measures.gap,
+            stationarity=jnp.where(is_astray, jnp.inf, measures.error * self.goal.tol),
+        )
+        state = self._returned(self._ended(state, measures, is_over & is_stuck), measures)
+        return self._polished(state, measures.z, widths, is_over) if self.polishes else state
+
+    def _seen(self, x: Array, value: Array, violations: Array) -> Seen:
+        excess = ratio(violations, self.units.allowed(x, self.goal.tol))
+        return Seen(x, value, jnp.max(excess, initial=0))
+
+    def _descend(self, descent: Descent, own: Round, widths: Widths) -> Descent:
+        units = self.units
+        far = (units.length(own.anchor) + units.way) / few_digits(descent.eps)
 
         def goes_on(carry: tuple[Descent, Array]) -> Array:
-            is_near = (norm(carry[0].point.x - own.anchor) < far) | (carry[1] == 0)
+            is_near = (units.length(carry[0].point.x - own.anchor) < far) | (carry[1] == 0)
             return ~carry[0].is_over(self.goal) & (carry[1] < _ITERATIONS) & is_near
 
         def iterate(carry: tuple[Descent, Array]) -> tuple[Descent, Array]:
@@ -153,34 +137,36 @@ class Rounds(NamedTuple):
 
         return lax.while_loop(goes_on, iterate, (descent, jnp.int32(0)))[0]
 
-    def step(self, state: State) -> State:
-        function, own, tol = self.function, state.round, self.goal.tol
-        descent = self.descend(state.descent, own, widths := self.widths(own))
-        point, is_over = descent.point, descent.is_over(self.goal)
-        here, distance = self.look(point.x)
-        found = function.run(point.x, function.tape(own.y, widths))
+    def _measure(self, descent: Descent, own: Round, widths: Widths) -> _Measures:
+        function, x, violations = self.function, descent.point.x, self.model.violations
+        here = self._seen(x, self.model.objective(x), violated := violations(x))
+        found = function.run(x, function.tape(own.y, widths))
         rows = function.row_multipliers(found.rows, own.y, widths)
         z = Multipliers([site.multipliers for site in found.sites], rows)
-        residuals = jnp.abs(rows - own.y.rows) * widths.rows
-        residual = jnp.max(ratio(residuals, self.units.allowed(point.x, tol)), initial=0)
-
+        gap = jnp.maximum(descent.point.misfit, jnp.abs(here.value - found.objective))
         allowed = descent.allowed(self.goal)
-        gap = jnp.maximum(point.misfit, jnp.abs(here.value - found.objective))
         error = jnp.max(jnp.stack([ratio(gap, allowed), here.excess, descent.error(self.goal)]))
-        is_broken = descent.is_broken | ~jnp.isfinite(here.value)
-        is_astray = is_broken | ~(distance <= _ASTRAY * self.units.way)
-        best = tree_where(~is_broken & is_better(here.merit, state.best.merit), here, state.best)
+        is_astray = descent.is_broken | ~jnp.isfinite(here.value)
+        is_astray |= ~jnp.all(violated / self.units.rows <= _ASTRAY * self.units.way)
+        residuals = jnp.abs(rows - own.y.rows) * widths.rows
+        return _Measures(here, found, z, residuals, gap, allowed, error, is_astray)
 
-        least_gap = _MINOR * jnp.maximum(allowed / len(own.gaps), jnp.max(point.gaps, initial=0))
+    def _following(
+        self, own: Round, descent: Descent, measures: _Measures, best: Seen
+    ) -> tuple[Round, Array]:
+        """The next round, and whether this one has left the rows no nearer to being met."""
+        point, (here, found, z, residuals, gap, allowed, error, _) = descent.point, measures
+        residual = self._seen(point.x, gap, residuals).excess
         gaps = jnp.append(point.gaps, jnp.max(residuals / self.units.rows, initial=0))
-        is_slow = jnp.append(point.gaps > least_gap, residual > 1) & (gaps > _GAP_FALL * own.gaps)
+        least = _MINOR * jnp.maximum(allowed / len(gaps), jnp.max(point.gaps, initial=0))
+        is_slow = jnp.append(point.gaps > least, residual > 1) & (gaps > _GAP_FALL * own.gaps)
         # An envelope that hides a kink from the next one has no weight, and so no gap.
         is_slow |= (gap > 2 * point.misfit) & (gap > allowed)
         is_slow |= here.excess > 2 * jnp.maximum(residual, 1)
         is_stuck = (residual > 1) & (gaps[-1] > _FALL * own.gaps[-1])
-        factors = jnp.where(is_slow & ~descent.is_long, _SHRINK, 1)
-        factors = jnp.append(factors[:-1], factors[-1] * jnp.where(is_stuck, factors[-1], 1))
-        gains = (error < _FALL * own.least) | ((best.excess <= 1) & (best.value < own.mark - allowed))
+        factors = jnp.where(is_slow & ~descent.is_long, _SHRINK, jnp.ones_like(gaps))
+        factors = jnp.append(factors[:-1], jnp.where(is_stuck, factors[-1] ** 2, factors[-1]))
+        is_lower = (best.excess <= 1) & (best.value < own.mark - allowed)
         following = Round(
             z,
             own.shares * factors,
@@ -188,49 +174,45 @@ class Rounds(NamedTuple):
             gaps,
             point.x,
             jnp.fmin(error, own.least),
-            jnp.where(gains & (best.excess <= 1), best.value, own.mark),
-            jnp.where(gains, 0, own.idle + 1),
+            jnp.where(is_lower, best.value, own.mark),
+            jnp.where(is_lower | (error < _FALL * own.least), 0, own.idle + 1),
         )
-        repeated = own._replace(shares=own.shares / _ASTRAY, idle=own.idle + 1)
-        own = tree_where(is_astray, repeated, tree_where(is_over, following, own))
-        descent = descent._replace(metric=descent.metric.forgetting(is_astray))
-        descent = descent.restarted(jnp.where(is_astray, own.anchor, point.x), is_over | is_astray)
+        return following, is_stuck
 
-        error = jnp.where(is_astray, jnp.inf, error)
-        is_fair, evals = error * tol <= self.loosest, descent.num_evals
-        deadline = jnp.maximum(_OVERTIME * evals, _CHEAP).astype(jnp.int32)
+    def _ended(self, state: State, measures: _Measures, is_stuck: Array) -> State:
+        units, evals, eps = self.units, state.num_evals, state.descent.eps
+        is_fair, is_idle = state.stationarity <= self.loosest, state.round.idle >= _PATIENCE
+        deadline = jnp.maximum(_OVERTIME * evals, self.cheap).astype(jnp.int32)
         deadline = jnp.where(is_fair & (state.deadline == 0), deadline, state.deadline)
-        is_idle = own.idle >= _PATIENCE
+        settles = is_fair & (is_idle | (evals >= deadline))
         # The multipliers have outgrown the objective, so the violation itself is stationary.
-        is_crushed = norm(rows * self.units.rows) * descent.eps**0.5 > self.units.force
+        is_crushed = norm(measures.z.rows * units.rows) * eps**0.5 > units.force
         status = first_status(
-            ((error <= 1) | (is_fair & (is_idle | (evals >= deadline))), Status.SUCCESS),
-            (~is_astray & self.is_far(point.x), Status.UNBOUNDED),
-            (is_over & is_stuck & is_crushed & (best.excess > 1), Status.INFEASIBLE),
-            (is_idle & is_broken, Status.NON_FINITE),
+            ((state.stationarity <= self.goal.tol) | settles, Status.SUCCESS),
+            (units.length(state.x) * eps > units.length(self.start) + units.way, Status.UNBOUNDED),
+            (is_stuck & is_crushed & (state.best.excess > 1), Status.INFEASIBLE),
+            (is_idle & state.descent.is_broken, Status.NON_FINITE),
             (is_idle, Status.ROUNDING),
         )
-        # The envelopes can lead from a low point to a higher minimum. Narrower ones will not.
-        slack = inner(jnp.abs(rows), self.units.allowed(point.x, tol))
-        is_passed = (best.excess <= 1) & (best.value < here.value - _ASTRAY * (allowed * jnp.maximum(error, 1) + slack))
-        returns = (status == Status.SUCCESS) & is_passed
+        return state._replace(deadline=deadline, status=status)
+
+    def _returned(self, state: State, measures: _Measures) -> State:
+        """The envelopes can lead from a low point to a higher minimum. Narrower ones will not."""
+        best, own = state.best, state.round
+        slack = inner(jnp.abs(measures.z.rows), self.units.allowed(state.x, self.goal.tol))
+        margin = _ASTRAY * (measures.allowed * jnp.maximum(measures.error, 1) + slack)
+        returns = (state.status == Status.SUCCESS) & (best.excess <= 1)
+        returns &= best.value < state.value - margin
         again = own._replace(shares=own.shares / _ASTRAY, anchor=best.x, least=own.least + jnp.inf)
-        own, here = tree_where(returns, (again, best), (own, here))
-        descent = descent.restarted(jnp.where(returns, best.x, descent.point.x), returns)
-        status = jnp.where(returns, jnp.int32(Status.RUNNING), status)
-        error = jnp.where(returns, jnp.inf, error)
-        here, is_polished = tree_where(is_astray, state.here, here), state.is_polished
-        state = State(
-            descent, own, here, best, gap, error * tol, deadline, state.newton_due, is_polished, status
+        return state._replace(
+            descent=state.descent.restarted(jnp.where(returns, best.x, state.descent.point.x), returns),
+            round=tree_where(returns, again, own),
+            here=tree_where(returns, best, state.here),
+            stationarity=jnp.where(returns, jnp.inf, state.stationarity),
+            status=jnp.where(returns, jnp.int32(Status.RUNNING), state.status),
         )
-        if not self.polishes:
-            return state
-        return self.polished(state, z, widths, is_over & ~is_astray)
 
-    def is_far(self, x: Array) -> Array:
-        return norm(x) * jnp.finfo(x.dtype).eps > norm(self.start) + self.units.way
-
-    def polished(self, state: State, z: Multipliers, widths: Widths, is_over: Array) -> State:
+    def _polished(self, state: State, z: Multipliers, widths: Widths, is_over: Array) -> State:
         """Try Newton steps before a success, and now and then once the error is small."""
         descent, evals = state.descent, state.num_evals
         x, face = descent.point.x, descent.point.face
@@ -238,19 +220,19 @@ class Rounds(NamedTuple):
         is_near = is_over & (state.stationarity <= few_digits(descent.eps))
         is_due = is_near & (evals >= state.newton_due) & (state.status == Status.RUNNING)
         is_due |= is_last & ~state.is_polished & (state.newton_due >= 0)
-        most = jnp.maximum(_NEWTON_SHARE * evals, _FEWEST_PRODUCTS).astype(jnp.int32)
+        fewest = min(_FEWEST_PRODUCTS, self.cheap)
+        most = jnp.maximum(_NEWTON_SHARE * evals, fewest).astype(jnp.int32)
         active = newton.Active(x, z, widths, face.is_held, descent.metric)
         new, y, helps, products = newton.finish(
             self.function, active, face.inside, jnp.where(is_due, most, 0)
         )
-        descent = descent._replace(num_evals=evals + products)
         # After the last attempt -1 rules out another.
         due = jnp.where(is_last, -1, jnp.where(helps, evals, 2 * (evals + products)))
         return state._replace(
-            descent=descent.restarted(new, helps),
+            descent=descent._replace(num_evals=evals + products).restarted(new, helps),
             round=state.round._replace(y=tree_where(helps, y, state.round.y)),
             newton_due=jnp.where(is_due & (state.newton_due >= 0), due, state.newton_due),
-            is_polished=jnp.where(state.status == Status.SUCCESS, state.is_polished, False) | helps,
+            is_polished=((state.status == Status.SUCCESS) & state.is_polished) | helps,
             status=jnp.where(helps, jnp.int32(Status.RUNNING), state.status),
         )
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from nsjax.calculus.capture import capture
 from nsjax.calculus.program import Program, as_objective
+from nsjax.calculus.tangents.survey import operations
 from nsjax.core.bounds import as_bounds, flat_bounds
 from nsjax.core.inputs import as_functions, check_function
 from nsjax.core.layout import Layout, Shaped, layout_of
@@ -45,6 +46,11 @@ class Model(NamedTuple):
     def communicates(self) -> bool:
         """Whether some function has a collective of the `shard_map` around the solve."""
         return any(program.communicates for program in self[:3] if program is not None)
+
+    @property
+    def work(self) -> int:
+        """About how many operations one evaluation of all functions takes."""
+        return 1 + sum(operations(program.jaxpr) for program in self[:3] if program is not None)
 
     def project(self, x: Array) -> Array:
         """The nearest point within the bounds. Leading axes are kept."""

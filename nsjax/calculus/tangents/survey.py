@@ -127,6 +127,13 @@ def product_cost(jaxpr: Any) -> int:
     return sum(max(*three, math.isqrt(math.prod(three))) for three in sizes)
 
 
+def operations(jaxpr: Any) -> int:
+    """About how many one evaluation takes, if each loop runs once."""
+    shapes = (shape_of(atom) for eqn in equations(jaxpr) for atom in eqn.outvars)
+    stored = (eqn.invars[0] for eqn in equations(jaxpr) if eqn.primitive.name.endswith("_dot_general"))
+    return sum(map(_least_size, (*shapes, *map(shape_of, stored)))) + product_cost(jaxpr)
+
+
 def _least_size(shape: tuple[Any, ...]) -> int:
     return math.prod(length for length in shape if isinstance(length, int))
 
