@@ -6,7 +6,14 @@ import collections
 import nsjax
 from benchmarks import polyhedra
 
-METHODS = ("InteriorPoint", "AugmentedLagrangian", "QuasiNewton", "Bundle", "SmearedGradient", "CurveSearch")
+METHODS = (
+    "InteriorPoint",
+    "AugmentedLagrangian",
+    "QuasiNewton",
+    "Bundle",
+    "SmearedGradient",
+    "CurveSearch",
+)
 SHOWN = 5
 
 

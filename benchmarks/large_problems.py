@@ -4,8 +4,6 @@ A problem comes with the specialist that a user would run, if there is one: a fu
 its answer.
 """
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +12,8 @@ from scipy import optimize, sparse
 from benchmarks import nonconvex_problems as small
 
 
-class Case(NamedTuple):
-    fun: Any
-    x0: Any
-    args: Any = ()
-    bounds: Any = None
-    specialist: Any = None
+def case(fun, x0, args=(), bounds=None, specialist=None):
+    return small.Case(fun, x0, (), (), bounds, args, specialist)
 
 
 def words(rng, documents, vocabulary=40_000, length=45):
@@ -39,7 +33,7 @@ def hinge_loss(rng, scale=1):
     X, y = words(rng, int(20_000 * scale))
     peer = LinearSVC(loss="hinge", fit_intercept=False, max_iter=10_000)
     fun = lambda w, X, y: jnp.maximum(1 - y * (X @ w), 0).sum() + w @ w / 2  # noqa: E731
-    return Case(fun, np.zeros(X.shape[1]), (X, y), None, lambda: peer.fit(X, y).coef_[0])
+    return case(fun, np.zeros(X.shape[1]), (X, y), None, lambda: peer.fit(X, y).coef_[0])
 
 
 def l1_logistic(rng, scale=1):
@@ -48,7 +42,7 @@ def l1_logistic(rng, scale=1):
     X, y = words(rng, int(20_000 * scale))
     peer = LogisticRegression(l1_ratio=1, solver="liblinear", fit_intercept=False)
     fun = lambda w, X, y: jax.nn.softplus(-y * (X @ w)).sum() + jnp.abs(w).sum()  # noqa: E731
-    return Case(fun, np.zeros(X.shape[1]), (X, y), None, lambda: peer.fit(X, y).coef_[0])
+    return case(fun, np.zeros(X.shape[1]), (X, y), None, lambda: peer.fit(X, y).coef_[0])
 
 
 def nonnegative_least_squares(rng, scale=1):
@@ -61,7 +55,7 @@ def nonnegative_least_squares(rng, scale=1):
         return residual @ residual / 2, residual @ A
 
     peer = lambda: optimize.minimize(both, x0, jac=True, bounds=[(0, None)] * 6000).x  # noqa: E731
-    return Case(lambda x, A, b: ((A @ x - b) ** 2).sum() / 2, x0, (A, b), (0, None), peer)
+    return case(lambda x, A, b: ((A @ x - b) ** 2).sum() / 2, x0, (A, b), (0, None), peer)
 
 
 def lasso(rng, scale=1):
@@ -71,7 +65,7 @@ def lasso(rng, scale=1):
     weight = 0.1 * np.abs(y @ X).max() / len(y)
     peer = Lasso(weight, fit_intercept=False, tol=1e-6)
     fun = lambda b, X, y: ((X @ b - y) ** 2).mean() / 2 + weight * jnp.abs(b).sum()  # noqa: E731
-    return Case(fun, np.zeros(20_000), (X, y), None, lambda: peer.fit(X, y).coef_)
+    return case(fun, np.zeros(20_000), (X, y), None, lambda: peer.fit(X, y).coef_)
 
 
 def group_lasso(rng, scale=1):
@@ -80,11 +74,11 @@ def group_lasso(rng, scale=1):
     def fun(b, X, y):
         return ((X @ b - y) ** 2).mean() / 2 + jnp.linalg.norm(b.reshape(-1, 10), axis=1).sum() / 2
 
-    return Case(fun, np.full(10_000, 1e-3), (X, y))
+    return case(fun, np.full(10_000, 1e-3), (X, y))
 
 
 def robust_factors(rng, scale=1):
-    return Case(*small.robust_factors(rng, int(600 * scale), 500, 8)[:2])
+    return case(*small.robust_factors(rng, int(600 * scale), 500, 8)[:2])
 
 
 def nonnegative_factors(rng, scale=1):
@@ -95,7 +89,7 @@ def nonnegative_factors(rng, scale=1):
         return ((p[0] @ p[1] - M) ** 2).sum() + 10 * jnp.abs(p[1]).sum() + (p[0] ** 2).sum() / 4
 
     start = rng.random((rows, 10)), rng.random((10, 400))
-    return Case(fun, start, (M + 0.1 * rng.random(M.shape),), (0, None))
+    return case(fun, start, (M + 0.1 * rng.random(M.shape),), (0, None))
 
 
 def relu_network(rng, scale=1):
@@ -112,11 +106,11 @@ def relu_network(rng, scale=1):
         loss = -(labels * jax.nn.log_softmax(small.network(p, X))).sum(1).mean()
         return loss + 1e-3 * sum(jnp.abs(w).sum() for w, _ in p)
 
-    return Case(fun, small.layers(rng, 64, 100, 10), (X, labels))
+    return case(fun, small.layers(rng, 64, 100, 10), (X, labels))
 
 
 def capped_l1(rng, scale=1):
-    return Case(*small.capped_l1(rng, int(1000 * scale), 5000)[:2])
+    return case(*small.capped_l1(rng, int(1000 * scale), 5000)[:2])
 
 
 def k_means(rng, scale=1):
@@ -125,7 +119,7 @@ def k_means(rng, scale=1):
     points, start = small.clusters(rng, int(50_000 * scale), 10, 8)
     peer = KMeans(10, init=start, n_init=1, tol=0)
     fun = lambda c, points: ((points[:, None] - c[None]) ** 2).sum(2).min(1).mean()  # noqa: E731
-    return Case(fun, start, (points,), None, lambda: peer.fit(points).cluster_centers_)
+    return case(fun, start, (points,), None, lambda: peer.fit(points).cluster_centers_)
 
 
 def phase_retrieval(rng, scale=1):
@@ -138,7 +132,7 @@ def phase_retrieval(rng, scale=1):
     def fun(x, masks, sizes):
         return jnp.abs(jnp.abs(jnp.fft.fft2(masks * x[None])) / 96 - sizes).mean()
 
-    return Case(fun, np.full((96, 96), 0.5), (masks, sizes))
+    return case(fun, np.full((96, 96), 0.5), (masks, sizes))
 
 
 def quantile_regression(rng, scale=1):
@@ -148,7 +142,7 @@ def quantile_regression(rng, scale=1):
         residual = y - X @ w
         return jnp.maximum(0.8 * residual, -0.2 * residual).sum() + w @ w
 
-    return Case(fun, np.zeros(X.shape[1]), (X, y + rng.normal(size=len(y))))
+    return case(fun, np.zeros(X.shape[1]), (X, y + rng.normal(size=len(y))))
 
 
 # The method's numbers were chosen on the first of each pair.

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+import nsjax
+
 
 class Case(NamedTuple):
     fun: Any
@@ -14,6 +16,11 @@ class Case(NamedTuple):
     constraints: Any = ()
     equalities: Any = ()
     bounds: Any = None
+    args: Any = ()
+    specialist: Any = None
+
+    def solve(self, method=None, **options):
+        return nsjax.minimize(self.fun, self.x0, self.args, method, *self[2:5], **options)
 
 
 def corrupted(rng, values, share=0.1, size=5.0, noise=0.01):

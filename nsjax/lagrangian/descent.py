@@ -20,7 +20,7 @@ _FIRST_STEP = 0.1
 _CAUTION = 0.01
 # Up to this many variables the test is on each entry of the slope, so that nearly parallel columns
 # cannot hide a long way down. Beyond, it is on the square of its length, as the value's error is.
-FEW_VARIABLES = 40
+STRICT_VARIABLES = 40
 # Rounding may excuse a slope up to this many times the tolerance.
 _EXCUSED = 10
 
@@ -87,7 +87,7 @@ class Descent(NamedTuple):
         """Over what is allowed: the decrease that the metric predicts, and the slope itself."""
         slope = self.point.face.slope
         decrease = ratio(jnp.abs(inner(slope, self.direction)), self.allowed(goal))
-        if len(slope) > FEW_VARIABLES:
+        if len(slope) > STRICT_VARIABLES:
             steepness = ratio(self.squared(slope), _CAUTION * goal.tol * self.squared(self.seen))
         else:
             noise = rounding(self.eps, jnp.abs(self.point.x) / self.metric.diagonal)
@@ -97,7 +97,9 @@ class Descent(NamedTuple):
 
     def is_over(self, goal: Goal) -> Array:
         """Whether the round has met its goal, or cannot."""
-        has_fallen = self.squared(self.point.face.slope) <= _SLOPE_FALL**2 * self.squared(self.opening)
+        has_fallen = self.squared(self.point.face.slope) <= _SLOPE_FALL**2 * self.squared(
+            self.opening
+        )
         has_curvature = (self.age > 0) | (self.metric.count > 0)
         is_done = (has_fallen | (self.error(goal) <= 1)) & has_curvature
         return (self.age >= 0) & (is_done | (self.failures > 1) | self.is_long | self.is_broken)

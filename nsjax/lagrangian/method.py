@@ -11,7 +11,7 @@ from nsjax.core.precision import is_double, usual_tol
 from nsjax.core.status import Status
 from nsjax.core.trees import set_row, tree_where
 from nsjax.judge.candidate import Candidate, Certificate
-from nsjax.lagrangian.descent import FEW_VARIABLES, Goal
+from nsjax.lagrangian.descent import STRICT_VARIABLES, Goal
 from nsjax.lagrangian.function import function_of
 from nsjax.lagrangian.newton import Active
 from nsjax.lagrangian.rounds import Rounds
@@ -74,7 +74,7 @@ def propose(
     function, start = function_of(model, x)
     units = units_of(function, model, x, start)
     goal = Goal(tol, start.objective, units.variation(x))
-    loosest = jnp.asarray(loosest, x.dtype) if settles and len(x) > FEW_VARIABLES else tol
+    loosest = jnp.asarray(loosest, x.dtype) if settles and len(x) > STRICT_VARIABLES else tol
     cheap = int(min(_CHEAP_EVALUATIONS, _CHEAP_WORK / model.work))
     rounds = Rounds(model, function, units, x, goal, loosest, cheap, polish)
     steps = method.default_steps(len(x))
@@ -101,7 +101,9 @@ def propose(
 def _multipliers(rounds: Rounds, state: State) -> dict[str, Any]:
     found = rounds.model.no_multipliers(state.x)
     names, force = ("constraints", "equalities"), state.descent.point.face.force
-    known = dict(zip(names, jnp.split(state.round.y.rows, [rounds.function.inequalities]), strict=True))
+    known = dict(
+        zip(names, jnp.split(state.round.y.rows, [rounds.function.inequalities]), strict=True)
+    )
     if force is not None:
         known |= {"lower": jnp.maximum(force, 0), "upper": jnp.maximum(-force, 0)}
     return {"multipliers": {name: known[name] for name in found}} if found else {}

@@ -110,7 +110,9 @@ class Rounds(NamedTuple):
         own = tree_where(is_astray, repeated, tree_where(is_over, following, own))
         descent = descent._replace(metric=descent.metric.forgetting(is_astray))
         state = state._replace(
-            descent=descent.restarted(jnp.where(is_astray, own.anchor, here.x), is_over | is_astray),
+            descent=descent.restarted(
+                jnp.where(is_astray, own.anchor, here.x), is_over | is_astray
+            ),
             round=own,
             here=tree_where(is_astray, state.here, here),
             best=best,
@@ -205,7 +207,9 @@ class Rounds(NamedTuple):
         returns &= best.value < state.value - margin
         again = own._replace(shares=own.shares / _ASTRAY, anchor=best.x, least=own.least + jnp.inf)
         return state._replace(
-            descent=state.descent.restarted(jnp.where(returns, best.x, state.descent.point.x), returns),
+            descent=state.descent.restarted(
+                jnp.where(returns, best.x, state.descent.point.x), returns
+            ),
             round=tree_where(returns, again, own),
             here=tree_where(returns, best, state.here),
             stationarity=jnp.where(returns, jnp.inf, state.stationarity),

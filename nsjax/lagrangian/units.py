@@ -82,7 +82,9 @@ def units_of(function: Function, model: Model, x: Array, start: Pass) -> Units:
         force, rows = units.force, units.rows
         if count:
             moves = 2**0.5 * directions * units.scales[None]
-            force, rows = map(positive, mean_size(lambda at, d: jax.jvp(values, (at,), (d,))[1], moves))
+            force, rows = map(
+                positive, mean_size(lambda at, d: jax.jvp(values, (at,), (d,))[1], moves)
+            )
         weights = waves(count, x.dtype) * (force / rows / max(count, 1) ** 0.5)[None]
         slopes = mean_size(lambda at, y: jax.vjp(values, at)[1]((one, y))[0], weights)
         return Units(slopes, _scales(slopes), rows, one, force)
@@ -94,7 +96,9 @@ def units_of(function: Function, model: Model, x: Array, start: Pass) -> Units:
     distances = jnp.where(jnp.isfinite(start.rows), start.rows / units.rows, 0)
     is_slack = (jnp.arange(count) < function.inequalities) & (distances < 0)
     way = jnp.maximum(norm(jnp.where(is_slack, 0, distances)), units.length(x))
-    return units._replace(way=positive(jnp.where(way > 0, way, jnp.sum(jnp.abs(distances)) / count)))
+    return units._replace(
+        way=positive(jnp.where(way > 0, way, jnp.sum(jnp.abs(distances)) / count))
+    )
 
 
 def _scales(slopes: Array) -> Array:

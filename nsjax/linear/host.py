@@ -276,16 +276,19 @@ def _affordable(upper: Any, budget: float) -> tuple[Fill, np.ndarray] | None:
     graph = sparse.csr_array((upper + upper.T).astype(bool) + sparse.eye_array(order, dtype=bool))
     degrees = np.diff(graph.indptr) - 1
     nodes = np.flatnonzero((degrees > 1) & (degrees < _DENSE_DEGREE * order**0.5))
-    size, last = _HARMLESS_ORDER, np.inf
-    if size < len(nodes):
+    if len(nodes) > _HARMLESS_ORDER:
         nodes = nodes[reverse_cuthill_mckee(graph[nodes][:, nodes], symmetric_mode=True)[::-1]]
-    while size < len(nodes):
-        part = nodes[:size]
-        operations = _fill(sparse.triu(graph[part][:, part]))[0].operations
-        growth = min(2 * size, len(nodes)) / size
-        if operations * growth ** np.clip(np.log2(max(operations / last, 1)), 1, 3) > budget:
-            return None
-        size, last = 2 * size, max(operations, 1)
+        lower = sparse.csr_array(sparse.tril(graph[nodes][:, nodes]))
+        # Fill comes from the edges that close cycles, of which the first parts may have few.
+        cycles = _HARMLESS_ORDER + np.cumsum(np.maximum(np.diff(lower.indptr) - 2, 0))
+        size, last = _HARMLESS_ORDER, np.inf
+        while size < len(nodes):
+            operations = _fill(lower[:size, :size].T)[0].operations
+            following = max(int(np.searchsorted(cycles, 2 * cycles[size - 1])), size + 1)
+            growth = cycles[following - 1] / cycles[size - 1]
+            if operations * growth ** np.clip(np.log2(max(operations / last, 1)), 1, 3) > budget:
+                return None
+            size, last = following, max(operations, 1)
     fill, sequence = _fill(upper)
     return (fill, sequence) if fill.operations <= budget else None
 

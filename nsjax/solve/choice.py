@@ -14,6 +14,7 @@ from nsjax.descent.problem import Method
 from nsjax.descent.quasi_newton import QuasiNewton
 from nsjax.interior.interior_point import InteriorPoint
 from nsjax.interior.plan import Plan, plan_of
+from nsjax.lagrangian.method import AugmentedLagrangian
 from nsjax.splitting.methods import (
     SplittingMethod,
     has_ranked_term,
@@ -23,7 +24,9 @@ from nsjax.splitting.primal_dual import PrimalDual
 from nsjax.structure.check import outline_of, summary_of
 from nsjax.structure.leftovers import Reason
 from nsjax.structure.lifted import Summary
+from nsjax.structure.matrices import least_work
 from nsjax.structure.model import Model, kept_by_structure
+from nsjax.structure.smoothed import Census, census_of
 
 # The matrices are held in a few copies, so this many numbers take several gigabytes.
 _MOST_ENTRIES = 250_000_000
@@ -36,17 +39,23 @@ _MANY_AFFINE_KINKS = 10
 # From this work a solve takes the interior point seconds. A method without a factorisation is then
 # preferred if a Newton step also costs as much as this many products with the program's maps.
 _SLOW_WORK, _MANY_PRODUCTS = 2e8, 5000
+# From this work in one matrix, there is no need to plan to know that.
+_PLAINLY_SLOW = 2e9
+# From this many multipliers on kinks that cannot all be lifted, the augmented Lagrangian finds lower
+# minima than the descent methods, and sooner.
+_MANY_MULTIPLIERS = 60
 # An entry that is gathered or scattered, as on a graph, costs this many of an image's differences.
 _INDEXED = 5
 # Sorted weights and sums over a spectrum take many rows when lifted. From the first number even
 # planning for them takes longer than a solve by their prox, and the second is never planned.
 _MANY_ROWS, _MOST_ROWS = 2**18, 2**22
-# Up to this many variables the descent methods reach more digits than the primal-dual method.
-FEW_VARIABLES = 100
+# Up to the first number of variables the descent methods reach more digits than those that use
+# products. Beyond the second they have limited memory, and the augmented Lagrangian does better.
+FEW_VARIABLES, MANY_VARIABLES = 100, 2000
 # The atoms on which the finish of the descent methods can land.
 _PLAIN_ATOMS = ("abs", "maximum of", "Euclidean norm")
 
-AnyMethod = Method | InteriorPoint | SplittingMethod
+AnyMethod = Method | InteriorPoint | AugmentedLagrangian | SplittingMethod
 
 
 class Choice(NamedTuple):
@@ -94,6 +103,23 @@ class _Case:
     def splitting(self) -> SplittingMethod | None:
         return splitting_method(self.model, self.like)
 
+    @functools.cached_property
+    def census(self) -> Census:
+        return census_of(self.model, self.like)
+
+    def is_plainly_large(self) -> bool:
+        """Whether a factorisation is slow, as the program shows without a plan."""
+        limit = _MOST_WORK if self.has_constraints() else _PLAINLY_SLOW
+        return self.outline.costly_rows > _MOST_ROWS or least_work(self.model, self.like) > limit
+
+    def has_many_irregular_kinks(self) -> bool:
+        """Whether some kinks are concave or nested, and many can be smoothed and none cannot."""
+        if not self.outline.leftovers:
+            return False
+        return (
+            not self.census.unread and self.census.smoothed + self.census.whole >= _MANY_MULTIPLIERS
+        )
+
     def has_cheap_prox(self) -> bool:
         """Whether a sorted or spectral term is better left whole than lifted."""
         is_whole, rows = self.outline.is_whole, self.outline.costly_rows
@@ -113,19 +139,18 @@ class _Case:
         is_slow = plan.ordering.work > max(_SLOW_WORK, _MANY_PRODUCTS * product)
         # The primal-dual method is slow to make a point feasible for a linear or quadratic program.
         is_slow &= bool(plan.rows.groups) or not self.has_constraints()
-        is_wanted = (is_slow or self.is_too_large()) and not self.summary.leftovers
-        return is_wanted and self.splitting is not None
+        return is_slow or self.is_too_large()
 
     def has_constraints(self) -> bool:
         return self.model.constraints is not None or self.model.equalities is not None
 
-    def has_many_kinks(self) -> bool:
-        rows = self.plan.rows
+    def suits_newton(self) -> bool:
+        """Whether the problem is conic or has bounds, or its kinks are many or not plain ones."""
+        plan, rows = self.plan, self.plan.rows
         kinks = rows.total - rows.constraints - rows.equalities - rows.cuts - rows.bounds
-        return kinks >= (_MANY_AFFINE_KINKS if self.plan.degrees.rows <= 1 else _MANY_KINKS)
-
-    def has_special_kinks(self) -> bool:
-        return not all(kind.startswith(_PLAIN_ATOMS) for kind, _ in self.summary.atoms)
+        are_many = kinks >= (_MANY_AFFINE_KINKS if plan.degrees.rows <= 1 else _MANY_KINKS)
+        are_plain = all(kind.startswith(_PLAIN_ATOMS) for kind, _ in self.summary.atoms)
+        return plan.is_conic or self.model.bounds is not None or are_many or not are_plain
 
 
 def _indexed_entries(jaxpr: Any) -> int:
@@ -141,28 +166,31 @@ def _interior(case: _Case) -> InteriorPoint:
     return InteriorPoint()
 
 
-def _splitting(case: _Case) -> SplittingMethod:
+def _by_products(case: _Case) -> AnyMethod:
+    return _descent(case) if case.census.unread else AugmentedLagrangian()
+
+
+def _splitting(case: _Case) -> AnyMethod:
     assert case.splitting is not None
     return case.splitting
+
+
+def _without_factors(case: _Case) -> AnyMethod:
+    """On a conic problem with kinks of linear maps, such as an image's, splitting is faster."""
+    suits = case.plan.is_conic and not case.summary.leftovers and case.census.smoothed
+    return (suits and case.splitting) or _by_products(case)
 
 
 # The first row whose condition holds gives the method and the reason, as in docs/choosing.md.
 _TABLE: tuple[tuple[Callable[[_Case], bool], Callable[[_Case], AnyMethod], str], ...] = (
     (_Case.has_cheap_prox, _splitting, "a sorted or spectral term has a cheap prox"),
-    (lambda c: c.outline.costly_rows > _MOST_ROWS, _descent, "the lifted form is too large"),
+    (_Case.is_plainly_large, _by_products, "a factorisation would be slow"),
+    (_Case.has_many_irregular_kinks, _by_products, "many kinks are concave or nested"),
     (lambda c: not c.summary.is_whole, _descent, "Newton steps cannot see the whole function"),
-    (
-        _Case.has_cheap_products,
-        _splitting,
-        "products with the linear maps cost far less than a factorisation",
-    ),
-    (_Case.is_too_large, _descent, "the Newton system is too large"),
+    (_Case.has_cheap_products, _without_factors, "a factorisation would be slow"),
     (_Case.has_constraints, _interior, "there are constraints, and the kinks are read"),
     (lambda c: bool(c.summary.leftovers), _descent, "there are concave kinks"),
-    (lambda c: c.plan.is_conic, _interior, "the problem is quadratic apart from its kinks"),
-    (lambda c: c.model.bounds is not None, _interior, "there are bounds, and the kinks are read"),
-    (_Case.has_many_kinks, _interior, "there are many kinks, and all are read"),
-    (_Case.has_special_kinks, _interior, "only its finish lands on these kinks"),
+    (_Case.suits_newton, _interior, "the kinks are read, and a factorisation is cheap"),
     (lambda c: True, _descent, "there are few kinks"),
 )
 

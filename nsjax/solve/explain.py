@@ -81,7 +81,7 @@ def explain(
         Atoms:         998 x abs
         Form:          a quadratic term, and affine functions in the atoms and constraints
         Sparsity:      a band of 3000 entries, in a matrix of order 1000
-        Method:        InteriorPoint, since the problem is quadratic apart from its kinks
+        Method:        InteriorPoint, since the kinks are read, and a factorisation is cheap
         Factorisation: banded with bandwidth 2, of order 1000
     """
     model, start, _ = read_problem(fun, x0, args, constraints, equalities, bounds)

@@ -14,6 +14,7 @@ from nsjax.core.trees import TreeLike
 from nsjax.descent.problem import Method
 from nsjax.descent.quasi_newton import QuasiNewton
 from nsjax.interior.interior_point import InteriorPoint
+from nsjax.lagrangian.method import AugmentedLagrangian
 from nsjax.runtime.staging import is_outermost
 from nsjax.solve.pipeline import solve_model
 from nsjax.solve.remarks import diagnosed
@@ -24,7 +25,7 @@ def minimize(
     fun: Function,
     x0: TreeLike,
     args: tuple[Any, ...] = (),
-    method: Method | InteriorPoint | None = None,
+    method: Method | InteriorPoint | AugmentedLagrangian | None = None,
     constraints: Function | Sequence[Function] = (),
     equalities: Function | Sequence[Function] = (),
     bounds: tuple[TreeLike | None, TreeLike | None] | None = None,
@@ -46,8 +47,9 @@ def minimize(
         args: Further arguments for `fun`, the constraints and the equalities. New values of arrays
             and floats reuse the traced solver; other values are traced in. pandas frames and
             SciPy's sparse matrices are converted.
-        method: `InteriorPoint()`, `QuasiNewton()`, `Bundle()`, `SmearedGradient()` or
-            `CurveSearch()`. By default it is chosen from the program, as `explain` reports.
+        method: `InteriorPoint()`, `AugmentedLagrangian()`, `QuasiNewton()`, `Bundle()`,
+            `SmearedGradient()` or `CurveSearch()`. By default it is chosen from the program, as
+            `explain` reports.
         constraints: One or more array-valued functions `h(x, *args)` that must not be positive.
         equalities: One or more array-valued functions that must be zero.
         bounds: `(lower, upper)`, each a scalar, a pytree like `x0` or None. No function is
@@ -103,6 +105,7 @@ def _check_method(method: Any) -> None:
     # CurveSearch is defined in a layer above this one, so methods are known by what they offer.
     if isinstance(method, type) or not hasattr(method, "default_tol"):
         raise TypeError(
-            "method must be one of the objects nsjax.InteriorPoint(), nsjax.QuasiNewton(), "
-            f"nsjax.Bundle(), nsjax.SmearedGradient(), nsjax.CurveSearch(), not {method!r}."
+            "method must be one of the objects nsjax.InteriorPoint(), nsjax.AugmentedLagrangian(), "
+            "nsjax.QuasiNewton(), nsjax.Bundle(), nsjax.SmearedGradient(), nsjax.CurveSearch(), "
+            f"not {method!r}."
         )

@@ -28,7 +28,14 @@ from nsjax.judge.verdict import Verdict, judge
 from nsjax.lagrangian.method import AugmentedLagrangian
 from nsjax.runtime.members import holds_anywhere
 from nsjax.runtime.staging import staged
-from nsjax.solve.choice import AnyMethod, choose, descent_method, insist
+from nsjax.solve.choice import (
+    FEW_VARIABLES,
+    MANY_VARIABLES,
+    AnyMethod,
+    choose,
+    descent_method,
+    insist,
+)
 from nsjax.solve.stages import Descent, Interior, Multiplying, Search, Split, Stage, Task
 from nsjax.splitting.methods import SplittingMethod
 from nsjax.structure.convexity import is_certainly_convex
@@ -108,9 +115,9 @@ def _stages(
             kept = min(kept, _CERTIFYING_STEPS + _CERTIFYING_STEPS_EACH * like.size)
         return [(Search(), share(steps - kept)), (Descent(QuasiNewton()), share(kept))]
     first = _stage_of(method, plan)
-    return (
-        [(first, settings)] if isinstance(first, Descent) else [(first, shared), (fallback, shared)]
-    )
+    if isinstance(first, Descent) or (isinstance(first, Multiplying) and like.size > FEW_VARIABLES):
+        return [(first, settings)]
+    return [(first, shared), (Multiplying() if like.size > MANY_VARIABLES else fallback, shared)]
 
 
 def _stage_of(method: AnyMethod, plan: Plan | None = None) -> Stage:

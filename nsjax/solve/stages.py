@@ -25,12 +25,9 @@ from nsjax.judge.candidate import Candidate
 from nsjax.lagrangian import method as lagrangian
 from nsjax.lagrangian import newton
 from nsjax.lagrangian.method import AugmentedLagrangian
-from nsjax.solve.choice import FEW_VARIABLES
+from nsjax.solve.choice import FEW_VARIABLES, MANY_VARIABLES
 from nsjax.splitting import methods as splitting
 from nsjax.structure.model import Model
-
-# Beyond this a descent method has limited memory, and will not improve a nearly certified point.
-_MANY_VARIABLES = 2000
 
 
 class Task(NamedTuple):
@@ -93,7 +90,7 @@ class Interior(NamedTuple):
         is_final = jnp.bool_(False)
         if self.plan.is_conic:  # these come from certificates
             is_final = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
-        if len(x) > (FEW_VARIABLES if x.dtype == jnp.float32 else _MANY_VARIABLES):
+        if len(x) > (FEW_VARIABLES if x.dtype == jnp.float32 else MANY_VARIABLES):
             is_final |= stationarity**2 < tol
         return found._replace(is_final=is_final)
 
@@ -140,7 +137,9 @@ class Multiplying(NamedTuple):
         return lagrangian.propose(model, x, task.tol, task.eps, task.controls, polish)
 
     def attach(self, model: Model, solution: Solution, site: Any, task: Task) -> Solution:
-        x, value = newton.attach(model, site._replace(x=solution.x), solution.value, solution.success)
+        x, value = newton.attach(
+            model, site._replace(x=solution.x), solution.value, solution.success
+        )
         return dataclasses.replace(solution, x=x, value=value)
 
 

@@ -145,6 +145,29 @@ def smoothed(model: Model, like: Shaped) -> Smoothed:
     return Smoothed(builder.variable, outputs, nodes, atoms, whole, unread)
 
 
+class Census(NamedTuple):
+    """The multipliers of the smoothed kinks, the number of whole ones, and what is not read."""
+
+    smoothed: int
+    whole: int
+    unread: tuple[Leftover, ...]
+
+
+def census_of(model: Model, like: Shaped) -> Census:
+    """Read a model without computing anything."""
+    found: list[Census] = []
+
+    def count(model: Model) -> None:
+        reading, tape = smoothed(model, like), Envelope()
+        reading.evaluate(jnp.zeros(like.shape, like.dtype), tape)
+        multipliers = sum(site.multipliers.size for site in tape.sites)
+        whole = sum(node.aval.size for node in reading.whole)
+        found.append(Census(multipliers, whole, tuple(reading.unread)))
+
+    jax.eval_shape(count, model)
+    return found[0]
+
+
 def _read(
     outputs: Sequence[Node], atoms: dict[Node, Atom], is_outermost: bool
 ) -> tuple[list[Node], list[Leftover]]:

@@ -130,7 +130,9 @@ def product_cost(jaxpr: Any) -> int:
 def operations(jaxpr: Any) -> int:
     """About how many one evaluation takes, if each loop runs once."""
     shapes = (shape_of(atom) for eqn in equations(jaxpr) for atom in eqn.outvars)
-    stored = (eqn.invars[0] for eqn in equations(jaxpr) if eqn.primitive.name.endswith("_dot_general"))
+    stored = (
+        eqn.invars[0] for eqn in equations(jaxpr) if eqn.primitive.name.endswith("_dot_general")
+    )
     return sum(map(_least_size, (*shapes, *map(shape_of, stored)))) + product_cost(jaxpr)
 
 
