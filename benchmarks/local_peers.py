@@ -17,7 +17,7 @@ from scipy import optimize, sparse
 from benchmarks.timing import timed
 
 RATES = 1e-1, 1e-2, 1e-3
-# Adam gets constraints as a penalty with this weight. A point may violate them by the second number.
+# Adam gets constraints as a penalty with this weight. A point may miss them by the second number.
 PENALTY, FEASIBLE = 10.0, 1e-6
 
 

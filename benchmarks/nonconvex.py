@@ -44,7 +44,7 @@ def main() -> None:
             )
         certified, near, ratios = zip(*rows, strict=True)
         print(
-            f"\n{half}: of {len(rows)}, {sum(certified)} certified and {sum(near)} within {NEAR:g}; "
+            f"\n{half}: of {len(rows)}, {sum(certified)} certified, {sum(near)} within {NEAR:g}; "
             f"the first call takes {statistics.geometric_mean(ratios):.2f} of the peers' time\n"
         )
 

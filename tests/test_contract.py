@@ -13,7 +13,14 @@ import nsjax
 from nsjax import Status
 from nsjax.runtime.staging import Policy, compiling
 
-METHODS = ["InteriorPoint", "QuasiNewton", "Bundle", "SmearedGradient", "CurveSearch"]
+METHODS = [
+    "AugmentedLagrangian",
+    "InteriorPoint",
+    "QuasiNewton",
+    "Bundle",
+    "SmearedGradient",
+    "CurveSearch",
+]
 
 
 def kinked(t, a):

@@ -67,7 +67,7 @@ class Solution:
                 "transformed function first, or compare Solution.status with nsjax.Status."
             )
         if np.ndim(self.status) == 0:
-            message = message_for(Status(int(self.status)), self.value.dtype, self.info)
+            message = message_for(Status(int(np.asarray(self.status))), self.value.dtype, self.info)
             return " ".join([message, *vars(self).get("_remarks", ())])
         total = np.size(self.status)
         return "\n".join(
@@ -93,7 +93,7 @@ class Solution:
         if not self._is_concrete():
             return {name: repr(getattr(self, name)) for name in ("status", *names)}
         if np.ndim(self.status) == 0:
-            head = {"status": Status(int(self.status)).name}
+            head = {"status": Status(int(np.asarray(self.status))).name}
         else:
             endings = ", ".join(f"{n} {status.name}" for status, n in self._endings().items())
             head = {"batch": str(np.shape(self.status)), "status": f"[{endings}]"}
@@ -137,6 +137,11 @@ def replaced(solution: Solution, **changes: Any) -> Solution:
     return solution
 
 
+def _is_at_hand(leaf: Any) -> bool:
+    """Whether this process holds all of an array."""
+    return not isinstance(leaf, Array) or leaf.is_fully_addressable or leaf.is_fully_replicated
+
+
 class _Verbatim(str):
     def __repr__(self) -> str:
         return str(self)
@@ -148,7 +153,7 @@ def _brief(tree: Any) -> str:
     def leaf_text(leaf: Any) -> _Verbatim:
         if isinstance(leaf, jax.core.Tracer):
             return _Verbatim(repr(leaf))
-        if np.ndim(leaf) > 1 and np.size(leaf) > 8:
+        if (np.ndim(leaf) > 1 and np.size(leaf) > 8) or not _is_at_hand(leaf):
             return _Verbatim(f"{leaf.dtype}{list(leaf.shape)}")
         text = np.array2string(
             np.asarray(leaf),

@@ -31,12 +31,12 @@ class AugmentedLagrangian:
     """The method of multipliers, with a multiplier on every kink and no factorisation.
 
     Each kink is replaced, where it stands in the program, by its Moreau envelope. A round minimises
-    that smooth function by limited-memory BFGS, and then takes new multipliers. Bounds, and kinks in
-    single variables or in groups of them, are met exactly. Newton steps finish the solve.
+    that smooth function by limited-memory BFGS, and then takes new multipliers. Bounds, and kinks
+    in single variables or in groups of them, are met exactly. Newton steps finish the solve.
 
     It is for problems that are too large to factorise, and for kinks that are concave or nested.
-    It needs only gradients and their products with the Hessian, so its memory is that of a few
-    gradients. It is slow where the problem is badly conditioned. Iterates may leave the constraints.
+    It needs only gradients and products with the Hessian, so its memory is that of a few gradients.
+    It is slow where the problem is badly conditioned. Its iterates may violate the constraints.
 
     Examples:
         >>> import jax.numpy as jnp, nsjax

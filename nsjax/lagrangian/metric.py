@@ -58,13 +58,15 @@ class Metric(NamedTuple):
         is_new = jnp.arange(len(self.steps)) == place
         steps, changes = set_row((self.steps, self.changes), place, (step, change))
         inverse = jnp.where(is_new[:, None] | is_new[None], 0, self.inverse)
-        column = jnp.where(is_new, is_useful, -matvec(inverse, matvec(steps, change)))
+        column = jnp.where(
+            is_new, is_useful.astype(step.dtype), -matvec(inverse, matvec(steps, change))
+        )
         return Metric(
             jnp.where(is_useful, 1 / bends, self.diagonal),
             steps,
             changes,
             jnp.where(is_new[None], column[:, None], inverse),
-            self.count + is_useful,
+            self.count + is_useful.astype(jnp.int32),
         )
 
     def forgetting(self, condition: Array) -> "Metric":

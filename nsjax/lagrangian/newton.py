@@ -98,7 +98,7 @@ def finish(
 ) -> tuple[Array, Multipliers, Array, Array]:
     """The new variables and multipliers, whether any step has helped, and the products.
 
-    `inside` stops variables at their kinks and bounds. With `most` products at zero it does nothing.
+    `inside` stops variables at their kinks and bounds. If `most` is zero it does nothing.
     """
     count, accuracy = len(active.x), float(jnp.finfo(active.x.dtype).eps) ** _STEP_DIGITS
 
@@ -112,7 +112,9 @@ def finish(
         x, y = jnp.split(last.trial + move, [count])
         trial, products = jnp.concatenate([inside(x), y]), last.products + products + 1
         best, residual = tree_where(helps, (last.trial, residual), (last.best, last.residual))
-        return _Steps(best, trial, residual, last.taken + helps, products, goes_on)
+        return _Steps(
+            best, trial, residual, last.taken + helps.astype(jnp.int32), products, goes_on
+        )
 
     flat, unknown = active.flat, jnp.full((), jnp.inf, active.x.dtype)
     start = _Steps(flat, flat, unknown, jnp.int32(-1), jnp.int32(0), most > 0)

@@ -29,10 +29,10 @@ _MINOR = 0.1
 _ASTRAY = 10
 # The method gives up after this many rounds in which nothing has fallen to this share.
 _PATIENCE, _FALL = 12, 0.9
-# Once its loosest tolerance is met, it goes on to this multiple of the evaluations so far.
-_OVERTIME = 1.25
-# Newton steps may take this share of the evaluations so far in products, and at least this many.
-_NEWTON_SHARE, _FEWEST_PRODUCTS = 0.25, 60
+# Once its loosest tolerance is met, it goes on for one more in this many evaluations so far.
+_OVERTIME = 4
+# Newton steps may take one product for this many evaluations so far, and at least this many.
+_NEWTON_PART, _FEWEST_PRODUCTS = 4, 60
 
 
 class _Measures(NamedTuple):
@@ -184,7 +184,7 @@ class Rounds(NamedTuple):
     def _ended(self, state: State, measures: _Measures, is_stuck: Array) -> State:
         units, evals, eps = self.units, state.num_evals, state.descent.eps
         is_fair, is_idle = state.stationarity <= self.loosest, state.round.idle >= _PATIENCE
-        deadline = jnp.maximum(_OVERTIME * evals, self.cheap).astype(jnp.int32)
+        deadline = jnp.maximum(evals + evals // _OVERTIME, self.cheap)
         deadline = jnp.where(is_fair & (state.deadline == 0), deadline, state.deadline)
         settles = is_fair & (is_idle | (evals >= deadline))
         # The multipliers have outgrown the objective, so the violation itself is stationary.
@@ -225,7 +225,7 @@ class Rounds(NamedTuple):
         is_due = is_near & (evals >= state.newton_due) & (state.status == Status.RUNNING)
         is_due |= is_last & ~state.is_polished & (state.newton_due >= 0)
         fewest = min(_FEWEST_PRODUCTS, self.cheap)
-        most = jnp.maximum(_NEWTON_SHARE * evals, fewest).astype(jnp.int32)
+        most = jnp.maximum(evals // _NEWTON_PART, fewest)
         active = newton.Active(x, z, widths, face.is_held, descent.metric)
         new, y, helps, products = newton.finish(
             self.function, active, face.inside, jnp.where(is_due, most, 0)

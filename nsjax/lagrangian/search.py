@@ -54,7 +54,9 @@ def search(
     def attempt(last: _Search) -> _Search:
         step = last.length * direction
         trial = evaluate(jnp.where(is_stale, x, faces.moved(x, point.face, step)))
-        moving = direction if point.face.is_held is None else direction * (trial.x == x + step)
+        moving = direction
+        if point.face.is_held is not None:
+            moving = jnp.where(trial.x == x + step, direction, 0)
         end = _End(last.length, trial.value, inner(trial.face.slope, moving))
         change, expected = trial.value - point.value, inner(slope, trial.x - x)
         is_lower = (change <= _DECREASE * expected) & (change < -noise)

@@ -1,5 +1,6 @@
 """The choice of method, from the structure of the problem alone."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -41,9 +42,9 @@ _MANY_AFFINE_KINKS = 10
 _SLOW_WORK, _MANY_PRODUCTS = 2e8, 5000
 # From this work in one matrix, there is no need to plan to know that.
 _PLAINLY_SLOW = 2e9
-# From this many multipliers on kinks that cannot all be lifted, the augmented Lagrangian finds lower
-# minima than the descent methods, and sooner.
-_MANY_MULTIPLIERS = 60
+# From this many multipliers, the augmented Lagrangian finds lower minima than the descent methods
+# do, and sooner. With this many for each variable it also beats Newton steps on curved kinks.
+_MANY_MULTIPLIERS, _MULTIPLIERS_EACH = 60, 4
 # An entry that is gathered or scattered, as on a graph, costs this many of an image's differences.
 _INDEXED = 5
 # Sorted weights and sums over a spectrum take many rows when lifted. From the first number even
@@ -112,13 +113,19 @@ class _Case:
         limit = _MOST_WORK if self.has_constraints() else _PLAINLY_SLOW
         return self.outline.costly_rows > _MOST_ROWS or least_work(self.model, self.like) > limit
 
-    def has_many_irregular_kinks(self) -> bool:
-        """Whether some kinks are concave or nested, and many can be smoothed and none cannot."""
-        if not self.outline.leftovers:
+    def has_many_multipliers(self) -> bool:
+        """Whether all kinks can be smoothed or met exactly, and they are many."""
+        census = self.census
+        return not census.unread and census.smoothed + census.whole >= _MANY_MULTIPLIERS
+
+    def is_irregular(self) -> bool:
+        """Whether there are many kinks, and they are concave, nested, or part of a curved fit."""
+        if self.outline.leftovers:
+            return self.has_many_multipliers()
+        if self.has_constraints() or not (self.outline.is_curved or self.outline.is_bilinear):
             return False
-        return (
-            not self.census.unread and self.census.smoothed + self.census.whole >= _MANY_MULTIPLIERS
-        )
+        is_fit = self.census.smoothed >= _MULTIPLIERS_EACH * self.like.size
+        return (self.outline.is_bilinear or is_fit) and self.has_many_multipliers()
 
     def has_cheap_prox(self) -> bool:
         """Whether a sorted or spectral term is better left whole than lifted."""
@@ -185,7 +192,7 @@ def _without_factors(case: _Case) -> AnyMethod:
 _TABLE: tuple[tuple[Callable[[_Case], bool], Callable[[_Case], AnyMethod], str], ...] = (
     (_Case.has_cheap_prox, _splitting, "a sorted or spectral term has a cheap prox"),
     (_Case.is_plainly_large, _by_products, "a factorisation would be slow"),
-    (_Case.has_many_irregular_kinks, _by_products, "many kinks are concave or nested"),
+    (_Case.is_irregular, _by_products, "there are many kinks, and it may not be convex"),
     (lambda c: not c.summary.is_whole, _descent, "Newton steps cannot see the whole function"),
     (_Case.has_cheap_products, _without_factors, "a factorisation would be slow"),
     (_Case.has_constraints, _interior, "there are constraints, and the kinks are read"),
@@ -209,6 +216,16 @@ def choose(model: Model, like: Shaped) -> Choice:
         return Choice(descent_method(model), reason, Summary((), ()))
     known = vars(case)
     return Choice(method, reason, known.get("summary", case.outline), known.get("plan"))
+
+
+@kept_by_structure
+def fallback(model: Model, like: Shaped) -> Method | AugmentedLagrangian:
+    """What takes over from the interior point or a splitting method."""
+    case = _Case(model, like)
+    with contextlib.suppress(Exception):  # reading must not cost a solvable problem
+        if case.has_many_multipliers() or (like.size > MANY_VARIABLES and not case.census.unread):
+            return AugmentedLagrangian()
+    return descent_method(model)
 
 
 def insist(model: Model, like: Shaped) -> Plan:

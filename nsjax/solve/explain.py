@@ -9,7 +9,8 @@ from typing import Any
 from nsjax.core.layout import layout_of
 from nsjax.core.trees import TreeLike, ravel
 from nsjax.interior.interior_point import InteriorPoint
-from nsjax.solve.choice import AnyMethod, choose, descent_method
+from nsjax.solve.choice import AnyMethod, choose, fallback
+from nsjax.splitting.methods import SplittingMethod
 from nsjax.structure.audit import was_misread
 from nsjax.structure.convexity import concave_atoms
 from nsjax.structure.leftovers import Leftover, Reason, concave_kink, misreading, obstacles
@@ -101,9 +102,9 @@ def explain(
     for node, atom in concave.items():
         atoms -= Counter({atom.kind: atom.count})
         leftovers.append(concave_kink(node, node.name if obstacles(node) else atom.kind))
-    if concave and choice.method != descent_method(model):
+    if concave and isinstance(choice.method, InteriorPoint | SplittingMethod):
         reason = f"a weight makes a kink concave, which stops {type(choice.method).__name__}"
-        choice = choice._replace(method=descent_method(model), reason=reason)
+        choice = choice._replace(method=fallback(model, like), reason=reason)
     form = sparsity = factorisation = None
     if (plan := choice.plan) is not None:
         smooth, rows = _DEGREES[plan.degrees.smooth], _DEGREES[max(plan.degrees.rows, 1)]

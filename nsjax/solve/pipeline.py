@@ -5,7 +5,7 @@ A stage runs only where those before it have left the problem open. Each is trac
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -28,14 +28,7 @@ from nsjax.judge.verdict import Verdict, judge
 from nsjax.lagrangian.method import AugmentedLagrangian
 from nsjax.runtime.members import holds_anywhere
 from nsjax.runtime.staging import staged
-from nsjax.solve.choice import (
-    FEW_VARIABLES,
-    MANY_VARIABLES,
-    AnyMethod,
-    choose,
-    descent_method,
-    insist,
-)
+from nsjax.solve.choice import FEW_VARIABLES, AnyMethod, choose, descent_method, fallback, insist
 from nsjax.solve.stages import Descent, Interior, Multiplying, Search, Split, Stage, Task
 from nsjax.splitting.methods import SplittingMethod
 from nsjax.structure.convexity import is_certainly_convex
@@ -80,28 +73,35 @@ def solve_model(
 ) -> Solution:
     """Minimise a traced model from the pytree `x0`."""
     like = layout_of(x0).flat
-    (first, settings), *rest = _stages(model, like, method, _Settings(controls, polish))
+    stages = _stages(model, like, method, _Settings(controls, polish))
+    first, settings = next(stages)
     progress = _begin(first, settings, model, x0, tol, deadline)
-    for stage, settings in rest:
+    if method is None:
         if (may_be_open := holds_anywhere(progress.is_open)) is None:
             may_be_open = not (isinstance(first, Interior) and _suffices(model, like, first.plan))
-        if may_be_open:
+        for stage, settings in stages if may_be_open else ():
             progress = _go_on(stage, settings, model, x0, tol, progress)
     return progress.verdict.solution
 
 
 def _stages(
     model: Model, like: Shaped, method: AnyMethod | None, settings: _Settings
-) -> list[tuple[Stage, _Settings]]:
-    """A method that the user has named runs alone. The default is followed by a fallback."""
+) -> Iterator[tuple[Stage, _Settings]]:
+    """A method that the user has named runs alone. The default may be followed by a fallback."""
     if isinstance(method, InteriorPoint):
-        return [(Interior(InteriorPoint(), insist(model, like), method.smoothing), settings)]
-    if method is not None:
-        return [(_stage_of(method), settings)]
+        yield Interior(InteriorPoint(), insist(model, like), method.smoothing), settings
+    elif method is not None:
+        yield _stage_of(method), settings
+    else:
+        yield from _default_stages(model, like, settings)
+
+
+def _default_stages(
+    model: Model, like: Shaped, settings: _Settings
+) -> Iterator[tuple[Stage, _Settings]]:
     method, _, _, plan, restarts = choose(model, like)
-    fallback, controls = Descent(descent_method(model)), settings.controls
-    steps = controls.max_steps
-    steps = fallback.method.default_steps(like.size) if steps is None else steps
+    controls, steps = settings.controls, settings.controls.max_steps
+    steps = descent_method(model).default_steps(like.size) if steps is None else steps
     if controls.history is True:  # the same room for every stage
         controls = dataclasses.replace(controls, history=controls.history_rows(steps, like.size))
     shared = _Settings(controls, settings.polish)
@@ -113,11 +113,16 @@ def _stages(
         kept = steps // _PARTS
         if model.equalities is None:  # the search leaves equalities only roughly met
             kept = min(kept, _CERTIFYING_STEPS + _CERTIFYING_STEPS_EACH * like.size)
-        return [(Search(), share(steps - kept)), (Descent(QuasiNewton()), share(kept))]
+        yield Search(), share(steps - kept)
+        yield Descent(QuasiNewton()), share(kept)
+        return
     first = _stage_of(method, plan)
     if isinstance(first, Descent) or (isinstance(first, Multiplying) and like.size > FEW_VARIABLES):
-        return [(first, settings)]
-    return [(first, shared), (Multiplying() if like.size > MANY_VARIABLES else fallback, shared)]
+        yield first, settings
+        return
+    yield first, shared
+    second = descent_method(model) if isinstance(first, Multiplying) else fallback(model, like)
+    yield _stage_of(second), shared
 
 
 def _stage_of(method: AnyMethod, plan: Plan | None = None) -> Stage:

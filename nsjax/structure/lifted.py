@@ -118,6 +118,8 @@ class Summary(NamedTuple):
         costly_rows: The rows of those atoms that are large when lifted, and have a cheap prox.
         is_partial: Whether some atom holds only over a range. A lifted form without a feasible
             point then proves nothing.
+        is_curved: Whether some kink takes a curved function.
+        is_bilinear: Whether a kink or a loss takes a product of variables, as in a factorisation.
     """
 
     atoms: tuple[tuple[str, int], ...]
@@ -125,6 +127,8 @@ class Summary(NamedTuple):
     is_nonnegative: bool = False
     costly_rows: int = 0
     is_partial: bool = False
+    is_curved: bool = False
+    is_bilinear: bool = False
 
     @property
     def is_whole(self) -> bool:
@@ -168,6 +172,7 @@ def summarise(
         found[0].outputs[0] in found[0].context.nonnegative,
         sum(atom.costly_rows for atom in atoms),
         any(atom.is_partial for atom in atoms),
+        *found[0].bends(),
     )
 
 

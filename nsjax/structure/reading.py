@@ -16,12 +16,14 @@ from nsjax.structure.atoms import maxima
 from nsjax.structure.atoms.smooth import guards_among, relative_entropy
 from nsjax.structure.atoms.table import atom_at
 from nsjax.structure.curvature import (
+    NONLINEAR,
     PRODUCTS,
     Context,
     Effect,
     degree_of,
     effects_of,
     is_linear,
+    is_square,
     nonnegative_among,
 )
 from nsjax.structure.graph import Node
@@ -72,6 +74,26 @@ class Reading:
                 values[node] = node.apply(*map(value, node.inputs))
         tape.equalities += [value(steps) - value(states) for states, steps in self.ties.items()]
         return list(map(value, self.outputs))
+
+    def bends(self) -> tuple[bool, bool]:
+        """Whether a kink takes a curved function, and whether a loss takes a bilinear one."""
+        degrees, bilinear, is_curved, is_bilinear = {self.variable: 1}, set(), False, False
+        for node in (node for node in self.nodes if node is not self.variable):
+            atom = self.atoms.get(node)
+            operands = [x for x in (atom.operands if atom else node.inputs) if x.varies]
+            given = [degrees.get(x, NONLINEAR) for x in operands]
+            if atom is None:
+                degrees[node] = degree_of(node, dict(zip(operands, given, strict=True)))
+            else:
+                degrees[node] = max(given, default=1) if atom.kind else NONLINEAR
+                is_curved |= bool(atom.kind) and degrees[node] > 1
+            takes_bilinear = not bilinear.isdisjoint(operands)
+            is_bilinear |= takes_bilinear and (atom is not None or not is_linear(node))
+            if takes_bilinear or (
+                node.name in PRODUCTS and given == [1, 1] and not is_square(node)
+            ):
+                bilinear.add(node)
+        return is_curved, is_bilinear
 
     def outer_part(self, tape: Tape) -> Any:
         """The objective as an affine function of the hinges' stand-ins, up to a constant."""
