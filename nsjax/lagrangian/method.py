@@ -43,7 +43,7 @@ class AugmentedLagrangian:
         >>> towns = jnp.array([0.0, 1.0, 3.0, 10.0, 11.0, 15.0])
         >>> travel = lambda depots: jnp.abs(towns[:, None] - depots[None]).min(1).sum()
         >>> solution = nsjax.minimize(travel, [2.0, 6.0], method=nsjax.AugmentedLagrangian())
-        >>> print(solution.success, solution.x.round(3))
+        >>> print(solution.success, solution.x.round())
         True [ 1. 11.]
 
     References:

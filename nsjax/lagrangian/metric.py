@@ -55,7 +55,7 @@ class Metric(NamedTuple):
         bends = (across / curvature) * jnp.maximum(1 - share, eps) / self.diagonal + change**2
 
         place = self.count % len(self.steps)
-        is_new = jnp.arange(len(self.steps)) == place
+        is_new = jnp.arange(len(self.steps), dtype=jnp.int32) == place
         steps, changes = set_row((self.steps, self.changes), place, (step, change))
         inverse = jnp.where(is_new[:, None] | is_new[None], 0, self.inverse)
         column = jnp.where(

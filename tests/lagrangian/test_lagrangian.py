@@ -144,10 +144,11 @@ def test_derivatives_match_differences(name):
         return jnp.append(found.x, found.value)
 
     direction, weights = np.sin(np.arange(1.0, 5)), np.cos(np.arange(5.0))
-    expected = (result(A + 1e-4 * direction) - result(A - 1e-4 * direction)) / 2e-4
-    np.testing.assert_allclose(jax.jvp(result, (A,), (direction,))[1], expected, atol=1e-6)
-    gradient = jax.grad(lambda t: weights @ result(t))(A)
-    assert gradient @ direction == pytest.approx(weights @ expected, abs=1e-6)
+    t = A + direction / 7  # A itself lies where the fit changes its kinks
+    expected = np.array(result(t + 1e-4 * direction) - result(t - 1e-4 * direction)) / 2e-4
+    np.testing.assert_allclose(jax.jvp(result, (t,), (direction,))[1], expected, atol=1e-6)
+    gradient = jax.grad(lambda t: weights @ result(t))(t)
+    np.testing.assert_allclose(gradient @ direction, weights @ expected, atol=1e-6)
 
 
 def test_a_failed_solve_has_no_derivative():

@@ -32,6 +32,7 @@ def solve(X, y):
 
 def main(process, port):
     jax.config.update("jax_enable_x64", True)
+    import faulthandler; faulthandler.dump_traceback_later(35, exit=True)
     jax.distributed.initialize(
         f"127.0.0.1:{port}", 2, process, cluster_detection_method="deactivate"
     )
@@ -50,7 +51,7 @@ def test_two_processes_agree_with_one():
     commands = ([sys.executable, __file__, str(process), str(port)] for process in range(2))
     running = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands]
     try:
-        outputs = [process.communicate(timeout=300)[0] for process in running]
+        outputs = [process.communicate(timeout=120)[0] for process in running]
     finally:
         for process in running:
             process.kill()
