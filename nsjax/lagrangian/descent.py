@@ -23,14 +23,17 @@ _CAUTION = 0.01
 STRICT_VARIABLES = 40
 # Rounding may excuse a slope up to this many times the tolerance.
 _EXCUSED = 10
+# Large terms of the constraints may hide the objective's slope, so they count up to this factor.
+_HIDDEN = 1000
 
 
 class Goal(NamedTuple):
-    """The tolerance, the objective at the start, and how much it varies around there."""
+    """The tolerance, and at the start the objective, how much it varies, and its slopes' sizes."""
 
     tol: Array
     first: Array
     variation: Array
+    pulls: Array
 
 
 class Descent(NamedTuple):
@@ -91,7 +94,8 @@ class Descent(NamedTuple):
             steepness = ratio(self.squared(slope), _CAUTION * goal.tol * self.squared(self.seen))
         else:
             noise = rounding(self.eps, jnp.abs(self.point.x) / self.metric.diagonal)
-            allowed = jnp.clip(noise, goal.tol * self.seen, _EXCUSED * goal.tol * self.seen)
+            sizes = jnp.where(goal.pulls > 0, jnp.minimum(self.seen, _HIDDEN * goal.pulls), self.seen)
+            allowed = jnp.clip(noise, goal.tol * sizes, _EXCUSED * goal.tol * sizes)
             steepness = jnp.max(ratio(jnp.abs(slope), allowed))
         return jnp.maximum(decrease / _CAUTION, steepness)
 

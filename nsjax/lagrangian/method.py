@@ -73,7 +73,7 @@ def propose(
     tol = jnp.asarray(method.default_tol(eps) if tol is None else tol, x.dtype)
     function, start = function_of(model, x)
     units = units_of(function, model, x, start)
-    goal = Goal(tol, start.objective, units.variation(x))
+    goal = Goal(tol, start.objective, units.variation(x), units.pulls)
     loosest = jnp.asarray(loosest, x.dtype) if settles and len(x) > STRICT_VARIABLES else tol
     cheap = int(min(_CHEAP_EVALUATIONS, _CHEAP_WORK / model.work))
     rounds = Rounds(model, function, units, x, goal, loosest, cheap, polish)

@@ -27,6 +27,7 @@ class Units(NamedTuple):
 
     Attributes:
         slopes: The usual size of each entry of the Lagrangian's gradient.
+        pulls: The same for the objective's alone.
         scales: The unit of each variable, in which the lengths below are measured. It is 1 for
             all variables whose slopes are alike.
         rows: The length of each row's gradient.
@@ -35,6 +36,7 @@ class Units(NamedTuple):
     """
 
     slopes: Array
+    pulls: Array
     scales: Array
     rows: Array
     way: Array
@@ -86,11 +88,16 @@ def units_of(function: Function, model: Model, x: Array, start: Pass) -> Units:
                 positive, mean_size(lambda at, d: jax.jvp(values, (at,), (d,))[1], moves)
             )
         weights = waves(count, x.dtype) * (force / rows / max(count, 1) ** 0.5)[None]
-        slopes = mean_size(lambda at, y: jax.vjp(values, at)[1]((one, y))[0], weights)
-        return Units(slopes, _scales(slopes), rows, one, force)
+
+        def gradients(at: Array, y: Array) -> Array:
+            pull, both = jax.vjp(values, at)[1], jnp.stack([y, 0 * y])
+            return lax.map(lambda y: pull((one, y))[0], both) if count else pull((one, y))[0][None]
+
+        slopes = mean_size(gradients, weights)
+        return Units(slopes[0], slopes[-1], _scales(slopes[0]), rows, one, force)
 
     one = jnp.ones((), x.dtype)
-    units = Units(0 * x, jnp.ones_like(x), jnp.ones_like(start.rows), one, one)
+    units = Units(0 * x, 0 * x, jnp.ones_like(x), jnp.ones_like(start.rows), one, one)
     # The units of the rows and those of the variables depend on each other.
     units = lax.fori_loop(0, 2, measure, units) if count else measure(0, units)
     distances = jnp.where(jnp.isfinite(start.rows), start.rows / units.rows, 0)
