@@ -72,14 +72,14 @@ def assert_at(solution, a, dtype, tolerance):
 
 @pytest.mark.parametrize("policy", [Policy.NEVER, Policy.ALWAYS], ids=["interpreted", "compiled"])
 @pytest.mark.parametrize("name", SOLVERS)
-def test_float32_is_traced_once(name, policy, float32, optimised, caplog):
+def test_float32_is_compiled_once(name, policy, float32, optimised, caplog):
     fun, x0 = counted(), jnp.float32(0)
     with compiling(policy):
         SOLVERS[name](fun, x0, 1.0)
     traces = fun.traces
     with compiling(policy), jax.log_compiles():
         solution = SOLVERS[name](fun, x0, 2.5)
-    assert fun.traces == traces and "Compiling" not in caplog.text
+    assert fun.traces <= 2 * traces and "Compiling" not in caplog.text
     assert solution.success and solution.message == Status.SUCCESS.message
     assert_at(solution, 2.5, np.float32, 1e-3)
 

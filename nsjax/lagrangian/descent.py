@@ -94,7 +94,9 @@ class Descent(NamedTuple):
             steepness = ratio(self.squared(slope), _CAUTION * goal.tol * self.squared(self.seen))
         else:
             noise = rounding(self.eps, jnp.abs(self.point.x) / self.metric.diagonal)
-            sizes = jnp.where(goal.pulls > 0, jnp.minimum(self.seen, _HIDDEN * goal.pulls), self.seen)
+            sizes = jnp.where(
+                goal.pulls > 0, jnp.minimum(self.seen, _HIDDEN * goal.pulls), self.seen
+            )
             allowed = jnp.clip(noise, goal.tol * sizes, _EXCUSED * goal.tol * sizes)
             steepness = jnp.max(ratio(jnp.abs(slope), allowed))
         return jnp.maximum(decrease / _CAUTION, steepness)

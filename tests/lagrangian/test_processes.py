@@ -32,7 +32,6 @@ def solve(X, y):
 
 def main(process, port):
     jax.config.update("jax_enable_x64", True)
-    import faulthandler; faulthandler.dump_traceback_later(35, exit=True)
     jax.distributed.initialize(
         f"127.0.0.1:{port}", 2, process, cluster_detection_method="deactivate"
     )
