@@ -40,8 +40,8 @@ def is_among_largest(sizes: Array, count: Array | int) -> Array:
             jnp.where(fits, found, above),
         )
 
-    start = (jnp.full(count.shape, end, integer) for end in (-1, jnp.iinfo(integer).max - 1))
-    state = (*start, jnp.zeros_like(count))
+    low, high = (jnp.full(count.shape, end, integer) for end in (-1, jnp.iinfo(integer).max - 1))
+    state = low, high, jnp.zeros_like(count)
     _, threshold, above = lax.while_loop(lambda state: jnp.any(is_open(state)), halve, state)
 
     def with_ties(mask: Array) -> Array:

@@ -111,7 +111,7 @@ class Faces(NamedTuple):
 
     def direction(self, x: Array, face: Face, metric: Any) -> Array:
         """The quasi-Newton direction. Variables that are about to stop follow their own slope."""
-        if face.is_held is None:
+        if face.is_held is None or face.lower is None or face.upper is None:
             return -metric.times(face.slope)
         plain = -metric.diagonal * face.slope
         is_free = ~face.is_held & (x + plain >= face.lower) & (x + plain <= face.upper)
@@ -134,15 +134,18 @@ class Faces(NamedTuple):
         return new
 
 
+def _transposed(take: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
+    put = jax.linear_transpose(take, x)
+    return lambda values: put(values)[0]
+
+
 def faces_of(whole: Sequence[Whole], bounds: tuple[Array, Array] | None, x: Array) -> Faces:
     """The faces for vectors like x. The places of the kinks are differentiable."""
     maps, centres = [], None
     for kinks in whole:
         shift, take = jax.linearize(kinks.operand, jnp.zeros_like(x))
-        put = jax.linear_transpose(take, x)
-        maps.append(
-            found := _Map(kinks.low, take, lambda v, put=put: put(v)[0], take(jnp.ones_like(x)))
-        )  # type: ignore[misc]
+        found = _Map(kinks.low, take, _transposed(take, x), take(jnp.ones_like(x)))
+        maps.append(found)
         if kinks.low is not None:
             centres = jnp.zeros_like(x) if centres is None else centres
             if kinks.picks.is_shifted:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nsjax.core.driver import Controls, run
-from nsjax.core.precision import is_double, usual_tol
+from nsjax.core.precision import is_double, rounding, usual_tol
 from nsjax.core.status import Status
 from nsjax.core.trees import set_row, tree_where
 from nsjax.judge.candidate import Candidate, Certificate
@@ -69,12 +69,12 @@ def propose(
 ) -> Candidate:
     """Solve a frozen model from the flat start x."""
     method, x = AugmentedLagrangian(), model.project(x)
-    settles, loosest = tol is None, _LOOSEST_DOUBLE if is_double(eps) else _LOOSEST_SINGLE
+    settles, fair = tol is None, _LOOSEST_DOUBLE if is_double(eps) else _LOOSEST_SINGLE
     tol = jnp.asarray(method.default_tol(eps) if tol is None else tol, x.dtype)
     function, start = function_of(model, x)
     units = units_of(function, model, x, start)
     goal = Goal(tol, start.objective, units.variation(x), units.pulls)
-    loosest = jnp.asarray(loosest, x.dtype) if settles and len(x) > STRICT_VARIABLES else tol
+    loosest = jnp.asarray(fair, x.dtype) if settles and len(x) > STRICT_VARIABLES else tol
     cheap = int(min(_CHEAP_EVALUATIONS, _CHEAP_WORK / model.work))
     rounds = Rounds(model, function, units, x, goal, loosest, cheap, polish)
     steps = method.default_steps(len(x))
@@ -95,7 +95,9 @@ def propose(
     widths, face = rounds.widths(state.round), descent.point.face
     active = Active(end.x, state.round.y, widths, face.is_held, descent.metric)
     allowed = descent.allowed(goal._replace(tol=tol))
-    return Candidate(solution, tol, Certificate(state.gap, resolution=allowed), site=active)
+    slope_error = jnp.maximum(descent.error(goal) * goal.tol, rounding(eps))
+    certificate = Certificate(state.gap, resolution=allowed, slope_error=slope_error)
+    return Candidate(solution, tol, certificate, site=active)
 
 
 def _multipliers(rounds: Rounds, state: State) -> dict[str, Any]:

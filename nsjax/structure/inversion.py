@@ -129,7 +129,7 @@ def _affine(node: Node, wanted: Range, is_size: bool) -> Step | None:
         limit = jnp.where(is_off, np.inf, wanted.ends[1] / jnp.where(value == 0, 1, value))
         return Step([(source, wanted._replace(upper=limit))], (value > 0) | is_off)
     if is_known or is_size:  # a factor on a length or a count is taken to be positive
-        reverses = is_known and bool(np.all(value < 0))
+        reverses = bool(is_known and np.all(value < 0))
         found = wanted.changed(undo, reverses)._replace(is_zero=wanted.is_zero and not reverses)
         return Step([(source, found)], value < 0 if reverses else value > 0)
     ends = [undo(end) for end in wanted.ends]
@@ -142,7 +142,7 @@ def _masked(node: Node, wanted: Range) -> Step | None:
     mask, *cases = node.inputs
     if len(cases) != 2 or mask.static is None or sorted(x.number == 0 for x in cases) != [0, 1]:
         return None
-    return _under_mask(*node.moving, wanted, mask.static.astype(bool) == cases[1].varies, 1)
+    return _under_mask(node.moving[0], wanted, mask.static.astype(bool) == cases[1].varies, 1)
 
 
 def _under_mask(source: Node, wanted: Range, mask: np.ndarray, factor: Any) -> Step | None:

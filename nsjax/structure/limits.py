@@ -146,7 +146,9 @@ class _Graph(AffineGraph):
             )
 
         program, picks = affine_map(of_variables, self.like)
-        return picks and Limit((Term(program, form, picks),), jnp.all(is_sound), True)
+        if picks is None:
+            return None
+        return Limit((Term(program, form, picks),), jnp.all(is_sound), True)
 
     def _ends(self, wanted: Range) -> tuple[Array, Array]:
         lower, upper = wanted.ends
@@ -173,12 +175,12 @@ class _Graph(AffineGraph):
         blanks = [jnp.zeros(x.shape, x.aval.dtype) for x in atom.operands]
         slot = lift(slots.Slot(), blanks)
         place = jax.vjp(lambda s: atom.lift(slots.Slot(stand_in=s), *blanks), slot.stand_in)[1]
-        signs, *ends = (
+        signs, low, high = (
             place(jnp.broadcast_to(a, node.shape).astype(slot.stand_in.dtype))[0]
             for a in (1, *wanted.ends)
         )
-        lower = jnp.where(signs == 0, -np.inf, jnp.where(signs > 0, *ends))
-        upper = jnp.where(signs == 0, np.inf, jnp.where(signs < 0, *ends))
+        lower = jnp.where(signs == 0, -np.inf, jnp.where(signs > 0, low, high))
+        upper = jnp.where(signs == 0, np.inf, jnp.where(signs < 0, low, high))
         # A bound on one value also bounds all that are further from it.
         last = lower.ndim - 1
         lower, upper = lax.cummax(lower, last, reverse=True), lax.cummin(upper, last)
@@ -222,7 +224,7 @@ class _Graph(AffineGraph):
         dtype, arrays = self.like.dtype, jnp if is_traced(wanted.upper) else np
         most = arrays.clip(wanted.upper * (1 + _SHORTFALL * np.finfo(dtype).eps), -1, 2**30)
         most = arrays.minimum(arrays.floor(most), arrays.round(wanted.upper)).astype(np.int32)
-        cutoff = count.cutoff and jnp.ravel(count.cutoff.value)[0].astype(dtype)
+        cutoff = None if count.cutoff is None else jnp.ravel(count.cutoff.value)[0].astype(dtype)
         is_sound = ~jnp.any(jnp.isnan(wanted.upper)) & (cutoff is None or cutoff >= 0)
         source = count.operands[0]
         if source.name == "svd":

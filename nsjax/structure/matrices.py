@@ -50,7 +50,8 @@ def _work(node: Node) -> float:
     places, shape = node.inputs[1].static, node.params["lhs_spinfo"].shape
     if places is None or places.ndim != 2 or places.shape[1] != 2 or len(shape) != 2:
         return 0
-    return _work_on_core(*places[np.all((places >= 0) & (places < shape), 1)].T, shape)
+    rows, columns = places[np.all((places >= 0) & (places < shape), 1)].T
+    return _work_on_core(rows, columns, shape)
 
 
 def _work_on_core(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> float:

@@ -77,7 +77,8 @@ class Reading:
 
     def bends(self) -> tuple[bool, bool]:
         """Whether a kink takes a curved function, and whether a loss takes a bilinear one."""
-        degrees, bilinear, is_curved, is_bilinear = {self.variable: 1}, set(), False, False
+        degrees, is_curved, is_bilinear = {self.variable: 1}, False, False
+        bilinear: set[Node] = set()
         for node in (node for node in self.nodes if node is not self.variable):
             atom = self.atoms.get(node)
             operands = [x for x in (atom.operands if atom else node.inputs) if x.varies]

@@ -223,7 +223,8 @@ class _Graph(AffineGraph):
         found: list[Switch] = []
         places: dict[Node, list[int]] = {node: [] for node, _ in tests}
         seen: dict[frozenset[Node], range] = {}
-        counts, are_all = [], True
+        counts: list[Any] = []
+        are_all = True
         for node, pair in sorted(tests, key=lambda test: test[0].order):
             while len(pair) == 1 and _keeps_zero(pair[0]) and pair[0].moving[0].shape == node.shape:
                 pair = (pair[0].moving[0],)

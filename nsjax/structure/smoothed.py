@@ -31,7 +31,7 @@ from nsjax.structure.dependence import dependence
 from nsjax.structure.envelope import Envelope
 from nsjax.structure.graph import Builder, Node, ancestors, evaluate, replay
 from nsjax.structure.leftovers import Leftover, leftover, obstacles
-from nsjax.structure.loops import Loop
+from nsjax.structure.loops import Loop, LoopOpener
 from nsjax.structure.masks import without_gaps
 from nsjax.structure.model import Model
 from nsjax.structure.picks import Picks, affine_map, are_distinct, linear_inputs
@@ -177,7 +177,8 @@ def _read(
         nonnegative=nonnegative_among(graph), guards=smooth.guards_among(graph)
     )
     sorts, rooted = _sorts_behind(graph), _under_roots(graph)
-    needed, examined, nodes, unread = set(outputs), set(outputs), [], []
+    needed, examined, nodes = set(outputs), set(outputs), []
+    unread: list[Leftover] = []
     loops: dict[int, Atom | None] = {}
     for node in (node for node in reversed(graph) if node.varies and node.eqn is not None):
         if node not in needed:
@@ -315,7 +316,7 @@ def _is_in_order(node: Node) -> bool:
 
 def _weighted(node: Node, end: Node | None) -> Atom | None:
     """A weighted sum of sorted values, such as a quantile: one in all, or one for each row."""
-    atom = end and slots.in_order(end)
+    atom = None if end is None else slots.in_order(end)
     if end is None or atom is None or not (node.aval.size == 1 or _keeps_rows(node, end)):
         return None
 
@@ -346,13 +347,13 @@ def _keeps_rows(node: Node, end: Node) -> bool:
 
 def _loop(node: Node, unread: list[Leftover]) -> Atom | None:
     """A scan with kinks. Each step has its own multipliers, which the scan takes and emits."""
-    loop = Loop(Builder(node.moving[0].aval), node.eqn, node.inputs)
+    loop = Loop(LoopOpener(node.moving[0].aval), node.eqn, node.inputs)
     atoms: dict[Node, Atom] = {}
     nodes, found = _read(loop.results, atoms, is_outermost=False)
     unread += found
     counts: list[int] = []
 
-    def lift(tape: Envelope, *operands: Any) -> list[Array]:
+    def lift(tape: Envelope, *operands: Any) -> Any:
         known = dict(zip(loop.given, operands, strict=True))
         own = tape.smoothings and tape.smoothings[len(tape.sites) :][: counts[0]]
 
