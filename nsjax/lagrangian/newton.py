@@ -15,12 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from nsjax.core.implicit import Equations, finite_or_one, implicit_root
-from nsjax.core.linear import inner
 from nsjax.core.rules import nan_unless
 from nsjax.core.trees import ravel, tree_where
 from nsjax.lagrangian.function import Function, Multipliers, Widths, function_of
 from nsjax.lagrangian.metric import Metric
-from nsjax.linear.krylov import minres
+from nsjax.linear.krylov import minres, tree_inner
 from nsjax.structure.model import Model
 
 # The finish takes at most this many steps. Each must cut the residual to the second number.
@@ -31,6 +30,8 @@ _MOST_PRODUCTS = 4000
 # The system comes from a point that is right to a few digits, so it may be slightly inconsistent.
 # A relative residual beyond this means that there is no derivative to speak of.
 _LARGEST_RESIDUAL = 1e-2
+
+Unknown = tuple[Array, Multipliers]
 
 
 class Active(NamedTuple):
@@ -43,50 +44,49 @@ class Active(NamedTuple):
     metric: Metric
 
     @property
-    def flat(self) -> Array:
-        return ravel((self.x, self.y))[0]
+    def unknown(self) -> Unknown:
+        return self.x, self.y
 
-    def split(self, function: Function, flat: Array) -> tuple[Array, Multipliers]:
-        """The variables, with the held ones where the problem puts them, and the multipliers."""
-        x, y = ravel((self.x, self.y))[1](flat)
+    def placed(self, function: Function, x: Array) -> Array:
+        """The variables, with the held ones where the problem puts them."""
         if self.is_held is None:
-            return x, y
+            return x
         centres, bounds = function.faces.centres, function.faces.bounds
         held = jnp.zeros_like(x) if centres is None else centres
         for bound in bounds or ():
             held = jnp.where(self.x == bound, bound, held)
-        return jnp.where(self.is_held, held, x), y
+        return jnp.where(self.is_held, held, x)
 
-    def lagrangian(self, function: Function, flat: Array, probes: Any = None) -> Array:
-        x, y = self.split(function, flat)
-        return function.augmented(x, y, self.widths, (probes, []), has_slopes=True)[0]
+    def lagrangian(self, function: Function, at: Unknown, probes: Any = None) -> Array:
+        x = self.placed(function, at[0])
+        return function.augmented(x, at[1], self.widths, (probes, []), has_slopes=True)[0]
 
-    def linearised(self, function: Function, flat: Array) -> tuple[Array, Any, Any]:
+    def linearised(self, function: Function, at: Unknown) -> tuple[Unknown, Any, Any]:
         """The gradient, the product with the Hessian, and the preconditioner."""
         lagrangian = function.differentiable(lambda *at: self.lagrangian(function, *at))
         gradient, product, weights = jax.linearize(
-            lambda flat: jax.grad(lagrangian, (0, 1))(flat, function.probes), flat, has_aux=True
+            lambda at: jax.grad(lagrangian, (0, 1))(at, function.probes), at, has_aux=True
         )
         kinks = [
-            jnp.broadcast_to(jnp.abs(w).reshape(w.shape + (1,) * (y.ndim - w.ndim)) * mu, y.shape)
+            jnp.abs(w).reshape(w.shape + (1,) * (y.ndim - w.ndim)) * mu.astype(y.dtype)
             for w, y, mu in zip(weights, self.y.kinks, self.widths.kinks, strict=True)
         ]
-        sizes = ravel((self.x[:0], kinks, self.widths.rows))[0]
-        scales = jnp.where(sizes > 0, 1 / sizes, 0)
+        sizes = Multipliers(kinks, self.widths.rows)
+        scales = jax.tree.map(lambda size: jnp.where(size > 0, 1 / size, 0), sizes)
 
         def free(vector: Array) -> Array:
             return vector if self.is_held is None else jnp.where(self.is_held, 0, vector)
 
-        def precondition(vector: Array) -> Array:
-            own, others = jnp.split(vector, [len(self.x)])
-            return jnp.concatenate([free(self.metric.times(free(own))), scales * others])
+        def precondition(vector: Unknown) -> Unknown:
+            own = free(self.metric.times(free(vector[0])))
+            return own, jax.tree.map(jnp.multiply, scales, vector[1])
 
         return gradient, product, precondition
 
 
 class _Steps(NamedTuple):
-    best: Array
-    trial: Array
+    best: Unknown
+    trial: Unknown
     residual: Array
     taken: Array
     products: Array
@@ -100,27 +100,24 @@ def finish(
 
     `inside` stops variables at their kinks and bounds. If `most` is zero it does nothing.
     """
-    count, accuracy = len(active.x), float(jnp.finfo(active.x.dtype).eps) ** _STEP_DIGITS
+    accuracy = float(jnp.finfo(active.x.dtype).eps) ** _STEP_DIGITS
 
     def step(last: _Steps) -> _Steps:
         gradient, product, precondition = active.linearised(function, last.trial)
-        residual = inner(gradient, precondition(gradient))
+        residual = tree_inner(gradient, precondition(gradient)).astype(active.x.dtype)
         helps = residual <= _PROGRESS**2 * last.residual
         goes_on = helps & (last.taken + 1 < _STEPS) & (last.products < most) & (residual > 0)
         left = jnp.where(goes_on, most - last.products, 0)
-        move, _, products = minres(product, precondition, -gradient, accuracy, left)
-        x, y = jnp.split(last.trial + move, [count])
-        trial, products = jnp.concatenate([inside(x), y]), last.products + products + 1
+        move, _, products = minres(product, precondition, gradient, accuracy, left)
+        x, y = jax.tree.map(jnp.subtract, last.trial, move)
         best, residual = tree_where(helps, (last.trial, residual), (last.best, last.residual))
-        return _Steps(
-            best, trial, residual, last.taken + helps.astype(jnp.int32), products, goes_on
-        )
+        taken, products = last.taken + helps.astype(jnp.int32), last.products + products + 1
+        return _Steps(best, (inside(x), y), residual, taken, products, goes_on)
 
-    flat, unknown = active.flat, jnp.full((), jnp.inf, active.x.dtype)
-    start = _Steps(flat, flat, unknown, jnp.int32(-1), jnp.int32(0), most > 0)
+    first, infinite = active.unknown, jnp.full((), jnp.inf, active.x.dtype)
+    start = _Steps(first, first, infinite, jnp.int32(-1), jnp.int32(0), most > 0)
     end = lax.while_loop(lambda last: last.goes_on, step, start)
-    x, y = ravel((active.x, active.y))[1](end.best)
-    return x, y, (end.taken > 0) | (end.residual == 0), end.products
+    return *end.best, (end.taken > 0) | (end.residual == 0), end.products
 
 
 class _Site(NamedTuple):
@@ -130,17 +127,18 @@ class _Site(NamedTuple):
 
 
 def _gradient(model: Model, site: _Site, flat: Array) -> Array:
-    function = function_of(model, site.active.x)[0]
-    return jax.grad(function.differentiable(lambda at: site.active.lagrangian(function, at)))(flat)
+    function, unravel = function_of(model, site.active.x)[0], ravel(site.active.unknown)[1]
+    lagrangian = function.differentiable(lambda at: site.active.lagrangian(function, unravel(at)))
+    return jax.grad(lagrangian)(flat)
 
 
 def _solve(site: _Site, right: Array) -> Array:
-    active, eps = site.active, float(jnp.finfo(right.dtype).eps)
-    function = function_of(site.frozen, active.x)[0]
-    _, product, precondition = active.linearised(function, active.flat)
+    active, accuracy = site.active, float(jnp.finfo(right.dtype).eps) ** _DERIVATIVE_DIGITS
+    function, unravel = function_of(site.frozen, active.x)[0], ravel(active.unknown)[1]
+    _, product, precondition = active.linearised(function, active.unknown)
     most = jnp.where(site.success, _MOST_PRODUCTS, 0)
-    found, residual, _ = minres(product, precondition, right, eps**_DERIVATIVE_DIGITS, most)
-    return jnp.where(site.success & ~(residual <= _LARGEST_RESIDUAL), jnp.nan, found)
+    found, residual, _ = minres(product, precondition, unravel(right), accuracy, most)
+    return jnp.where(site.success & ~(residual <= _LARGEST_RESIDUAL), jnp.nan, ravel(found)[0])
 
 
 @jax.custom_jvp
@@ -155,13 +153,14 @@ def _attach_jvp(primals: Any, tangents: Any) -> Any:
     model, active, _, success = primals
     active = lax.stop_gradient(finite_or_one(active))
     site = _Site(lax.stop_gradient(model), active, success)
+    known, unravel = ravel(active.unknown)
 
     def root(model: Model) -> Array:
-        return implicit_root(Equations(_gradient, _solve, _solve), model, site, active.flat)
+        return implicit_root(Equations(_gradient, _solve, _solve), model, site, known)
 
     def ends(model: Model, flat: Array) -> tuple[Array, Array]:
         function = function_of(model, active.x)[0]
-        return active.split(function, flat)[0], active.lagrangian(function, flat)
+        return active.placed(function, unravel(flat)[0]), active.lagrangian(function, unravel(flat))
 
     flat, move = jax.jvp(root, (model,), (tangents[0],))
     shift, change = jax.jvp(lambda model: ends(model, flat), (model,), (tangents[0],))[1]

@@ -1,9 +1,11 @@
 """Krylov methods in JAX: for the solves that refinement cannot finish, and for products alone."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax import Array, lax
 
 from nsjax.core.linear import inner, matvec, norm, positive, vecmat
@@ -62,51 +64,66 @@ def minimise_residual(
 class _Minres(NamedTuple):
     """Each pair holds the latest and the one before: Lanczos vectors, rotations, directions."""
 
-    x: Array
+    x: Any
     residual: Array
-    basis: tuple[Array, Array]
-    scaled: Array
+    basis: tuple[Any, Any]
+    scaled: Any
     coupling: Array
     cosines: tuple[Array, Array]
     sines: tuple[Array, Array]
-    directions: tuple[Array, Array]
+    directions: tuple[Any, Any]
     count: Array  # type: ignore[assignment]
     is_spent: Array
 
 
+def tree_inner(a: ArrayTree, b: ArrayTree) -> Array:
+    """The inner product of two trees."""
+    first, *others = (jnp.sum(leaf) for leaf in jax.tree.leaves(jax.tree.map(jnp.multiply, a, b)))
+    return sum(others, first)
+
+
+def _plus(tree: Any, factor: Array, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: a + factor * b, tree, other)
+
+
+def _over(tree: Any, divisor: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf / divisor, tree)
+
+
 def minres(
-    product: Callable[[Array], Array],
-    precondition: Callable[[Array], Array],
-    right: Array,
+    product: Callable[[Any], Any],
+    precondition: Callable[[Any], Any],
+    right: ArrayTree,
     accuracy: float,
     most: Array | int,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Any, Array, Array]:
     """Paige and Saunders's method (1975) for a symmetric matrix, which may be singular.
 
-    The preconditioner is positive semidefinite, and gives the matrix a norm of about 1. The results
-    are the solution, its relative residual in the preconditioner's norm, and the products.
+    Vectors are trees, so that each part keeps its sharding. The preconditioner is positive
+    semidefinite, and gives the matrix a norm of about 1. The results are the solution, its relative
+    residual in the preconditioner's norm, and the number of products.
     """
 
-    def normalised(vector: Array) -> tuple[Array, Array, Array]:
+    def normalised(vector: Any) -> tuple[Any, Any, Array]:
         scaled = precondition(vector)
-        length = jnp.sqrt(jnp.maximum(inner(vector, scaled), 0))
-        return vector / positive(length), scaled / positive(length), length
+        length = jnp.sqrt(jnp.maximum(tree_inner(vector, scaled), 0))
+        return _over(vector, positive(length)), _over(scaled, positive(length)), length
 
     def step(s: _Minres) -> _Minres:
-        image = product(s.scaled) - s.coupling * s.basis[1]
-        diagonal = inner(s.scaled, image)
-        image, scaled, coupling = normalised(image - diagonal * s.basis[0])
+        image = _plus(product(s.scaled), -s.coupling, s.basis[1])
+        diagonal = tree_inner(s.scaled, image)
+        image, scaled, coupling = normalised(_plus(image, -diagonal, s.basis[0]))
         above = s.cosines[1] * s.coupling
         pivot = s.cosines[0] * diagonal - s.sines[0] * above
         length = jnp.hypot(pivot, coupling)
         # Where the Krylov space has run out, a step would only divide rounding errors.
-        is_spent = length <= most_digits(float(jnp.finfo(right.dtype).eps))
+        is_spent = length <= most_digits(float(jnp.finfo(length.dtype).eps))
         length = jnp.where(is_spent, jnp.inf, length)
-        earlier = (s.sines[0] * diagonal + s.cosines[0] * above) * s.directions[0]
-        direction = (s.scaled - earlier - s.sines[1] * s.coupling * s.directions[1]) / length
+        direction = _plus(s.scaled, -s.sines[0] * diagonal - s.cosines[0] * above, s.directions[0])
+        direction = _over(_plus(direction, -s.sines[1] * s.coupling, s.directions[1]), length)
         cosine, sine = pivot / length, jnp.where(is_spent, 1, coupling / length)
         return _Minres(
-            s.x + cosine * s.residual * direction,
+            _plus(s.x, cosine * s.residual, direction),
             -sine * s.residual,
             (image, s.basis[0]),
             scaled,
@@ -122,7 +139,11 @@ def minres(
         return (jnp.abs(s.residual) > accuracy * size) & (s.count < most) & ~s.is_spent
 
     first, scaled, size = normalised(right)
-    zero, one, blank = jnp.zeros_like(size), jnp.ones_like(size), jnp.zeros_like(right)
+    zero, one, blank = (
+        jnp.zeros_like(size),
+        jnp.ones_like(size),
+        jax.tree.map(jnp.zeros_like, right),
+    )
     pairs = (one, one), (zero, zero), (blank, blank)
     start = _Minres(blank, size, (first, blank), scaled, zero, *pairs, jnp.int32(0), zero > 0)
     end = lax.while_loop(running, step, start)

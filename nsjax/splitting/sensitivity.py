@@ -19,10 +19,9 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array, lax
 
-from nsjax.core.linear import inner, norm
-from nsjax.core.precision import most_digits
 from nsjax.core.rules import nan_unless
 from nsjax.core.trees import ravel
+from nsjax.linear.krylov import minres
 
 # A product costs about one iteration of the solve, which seldom takes more than this.
 _MOST_PRODUCTS = 4000
@@ -84,55 +83,7 @@ def _filled(number: Array, part: ArrayTree) -> Any:
     return jax.tree.map(lambda leaf: jnp.full_like(leaf, number), part)
 
 
-class _Minres(NamedTuple):
-    """Each pair holds the latest and the one before: Lanczos vectors, rotations, directions."""
-
-    x: Array
-    residual: Array
-    basis: tuple[Array, Array]
-    coupling: Array
-    cosines: tuple[Array, Array]
-    sines: tuple[Array, Array]
-    directions: tuple[Array, Array]
-    count: Array  # type: ignore[assignment]
-
-
 def _minimal_residual(product: Callable[[Array], Array], target: Array) -> Array:
-    """MINRES (Paige and Saunders, 1975). The matrix has a norm of about 1."""
-    size, eps = norm(target), jnp.finfo(target.dtype).eps
-    zero, one, blank = jnp.zeros_like(size), jnp.ones_like(size), jnp.zeros_like(target)
-
-    def step(s: _Minres) -> _Minres:
-        image = product(s.basis[0]) - s.coupling * s.basis[1]
-        diagonal = inner(s.basis[0], image)
-        image = image - diagonal * s.basis[0]
-        coupling = norm(image)
-        above = s.cosines[1] * s.coupling
-        pivot = s.cosines[0] * diagonal - s.sines[0] * above
-        length = jnp.hypot(pivot, coupling)
-        # Where the Krylov space has run out, a step would only divide rounding errors.
-        is_spent = length <= most_digits(eps)
-        length = jnp.where(is_spent, jnp.inf, length)
-        earlier = (s.sines[0] * diagonal + s.cosines[0] * above) * s.directions[0]
-        direction = (s.basis[0] - earlier - s.sines[1] * s.coupling * s.directions[1]) / length
-        cosine, sine = pivot / length, jnp.where(is_spent, 1, coupling / length)
-        return _Minres(
-            s.x + cosine * s.residual * direction,
-            -sine * s.residual,
-            (image / jnp.where(coupling > 0, coupling, 1), s.basis[0]),
-            coupling,
-            (cosine, s.cosines[0]),
-            (sine, s.sines[0]),
-            (direction, s.directions[0]),
-            jnp.where(is_spent, _MOST_PRODUCTS, s.count + 1),
-        )
-
-    def running(s: _Minres) -> Array:
-        return (jnp.abs(s.residual) > eps**_DIGITS * size) & (s.count < _MOST_PRODUCTS)
-
-    first = target / jnp.where(size > 0, size, 1)
-    start = _Minres(
-        blank, size, (first, blank), zero, (one, one), (zero, zero), (blank, blank), jnp.int32(0)
-    )
-    end = lax.while_loop(running, step, start)
-    return jnp.where(jnp.abs(end.residual) <= _LARGEST_RESIDUAL * size, end.x, jnp.nan)
+    accuracy = float(jnp.finfo(target.dtype).eps) ** _DIGITS
+    found, residual, _ = minres(product, lambda vector: vector, target, accuracy, _MOST_PRODUCTS)
+    return jnp.where(residual <= _LARGEST_RESIDUAL, found, jnp.nan)

@@ -39,6 +39,7 @@ def main(process, port):
     X, y = (jax.make_array_from_process_local_data(rows, part) for part in rows_of(process))
     assert not X.is_fully_addressable
     found = solve(X, y)
+    assert found.x.is_fully_replicated
     print(found, found.message, found._repr_html_()[:7])
     print(repr(float(found.value)))
 
