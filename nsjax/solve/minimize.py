@@ -89,6 +89,8 @@ def minimize(
     model, x0, embedding = read_problem(fun, x0, args, constraints, equalities, bounds)
     if model.communicates:  # each device would see only its own kinks
         method, polish = method or QuasiNewton(), False
+    elif model.spans_processes:  # a factorisation would gather the data
+        method = method or AugmentedLagrangian()
     deadline = None if time_limit is None else Deadline(1.0 * time_limit)
     solution = solve_model(model, x0, method, tol, controls, polish, deadline=deadline)
     if is_outermost():

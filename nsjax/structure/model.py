@@ -13,7 +13,7 @@ from nsjax.calculus.capture import capture
 from nsjax.calculus.program import Program, as_objective
 from nsjax.calculus.tangents.survey import operations
 from nsjax.core.bounds import as_bounds, flat_bounds
-from nsjax.core.inputs import as_functions, check_function
+from nsjax.core.inputs import as_functions, check_function, is_traced
 from nsjax.core.layout import Layout, Shaped, layout_of
 from nsjax.core.trees import TreeLike
 from nsjax.core.variables import IDENTITY, Embedding, as_variables
@@ -46,6 +46,14 @@ class Model(NamedTuple):
     def communicates(self) -> bool:
         """Whether some function has a collective of the `shard_map` around the solve."""
         return any(program.communicates for program in self[:3] if program is not None)
+
+    @property
+    def spans_processes(self) -> bool:
+        """Whether some data are known to lie partly in another process."""
+        if jax.process_count() == 1:
+            return False
+        arrays = (x for x in jax.tree.leaves(self) if isinstance(x, Array) and not is_traced(x))
+        return not all(x.is_fully_addressable for x in arrays)
 
     @property
     def work(self) -> int:
