@@ -58,7 +58,7 @@ def test_two_processes_agree_with_one():
     alone = solve(*map(np.concatenate, zip(rows_of(0), rows_of(1), strict=True)))
     for output in outputs:
         assert "status=SUCCESS, method=AugmentedLagrangian" in output
-        assert float(output.splitlines()[-1]) == pytest.approx(alone.value, rel=1e-6)
+        assert float(output.splitlines()[-1]) == pytest.approx(float(alone.value), rel=1e-6)
 
 
 if __name__ == "__main__":
