@@ -23,6 +23,7 @@ from nsjax.splitting.methods import (
 )
 from nsjax.splitting.primal_dual import PrimalDual
 from nsjax.structure.check import outline_of, summary_of
+from nsjax.structure.convexity import is_certainly_convex
 from nsjax.structure.leftovers import Reason
 from nsjax.structure.lifted import Summary
 from nsjax.structure.matrices import least_work
@@ -218,12 +219,16 @@ def choose(model: Model, like: Shaped) -> Choice:
     return Choice(method, reason, known.get("summary", case.outline), known.get("plan"))
 
 
-@kept_by_structure
 def fallback(model: Model, like: Shaped) -> Method | AugmentedLagrangian:
-    """What takes over from the interior point or a splitting method."""
+    """What takes over from the interior point or a splitting method.
+
+    On convex kinks those fail by bad conditioning, with which a descent method copes better.
+    """
     case = _Case(model, like)
     with contextlib.suppress(Exception):  # reading must not cost a solvable problem
-        if case.has_many_multipliers() or (like.size > MANY_VARIABLES and not case.census.unread):
+        if like.size > MANY_VARIABLES and not case.census.unread:
+            return AugmentedLagrangian()
+        if case.has_many_multipliers() and not is_certainly_convex(model, like):
             return AugmentedLagrangian()
     return descent_method(model)
 

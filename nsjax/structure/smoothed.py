@@ -33,7 +33,7 @@ from nsjax.structure.graph import Builder, Node, ancestors, evaluate, replay
 from nsjax.structure.leftovers import Leftover, leftover, obstacles
 from nsjax.structure.loops import Loop, LoopOpener
 from nsjax.structure.masks import without_gaps
-from nsjax.structure.model import Model
+from nsjax.structure.model import Model, kept_by_structure
 from nsjax.structure.picks import Picks, affine_map, are_distinct, linear_inputs
 from nsjax.structure.slots import Slot
 from nsjax.structure.tape import Atom, Tape
@@ -153,6 +153,7 @@ class Census(NamedTuple):
     unread: tuple[Leftover, ...]
 
 
+@kept_by_structure
 def census_of(model: Model, like: Shaped) -> Census:
     """Read a model without computing anything."""
     found: list[Census] = []

@@ -121,7 +121,7 @@ def test_traces_for_many_shapes_are_dropped(monkeypatch):
     def live():
         gc.collect()
         shapes = (v.aval.shape for j in gc.get_objects() if type(j) is Jaxpr for v in j.invars)
-        return {shape for shape in shapes if len(shape) == 1 and 7000 <= shape[0] < 7010}
+        return {shape for shape in shapes if shape in [(n,) for n in range(7000, 7010)]}
 
     users = jax.jit(lambda x: count(x))
     for size in range(7000, 7010):
