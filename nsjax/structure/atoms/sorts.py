@@ -168,6 +168,7 @@ class Permutahedron:
     def centred(self, u: Array) -> Array:
         return u
 
+    @jax.jit  # which is then traced once for all its uses in a solver
     def nearest(self, v: Array) -> Array:
         return self.form.dual(v, jnp.ones((), v.dtype))
 
