@@ -24,6 +24,8 @@ from nsjax.structure.model import Model
 _LOOSEST_DOUBLE, _LOOSEST_SINGLE = 1e-6, 5e-4
 # But first it takes this many evaluations, unless they come to more operations than this.
 _CHEAP_EVALUATIONS, _CHEAP_WORK = 2000, 1e8
+# If one evaluation takes more than this, it aims no higher, and by default takes no Newton steps.
+_COSTLY_WORK = 5e5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,17 +67,17 @@ class AugmentedLagrangian:
 
 
 def propose(
-    model: Model, x: Array, tol: Array | None, eps: float, controls: Controls, polish: bool
+    model: Model, x: Array, tol: Array | None, eps: float, controls: Controls, polish: bool | None
 ) -> Candidate:
     """Solve a frozen model from the flat start x."""
     method, x = AugmentedLagrangian(), model.project(x)
-    settles, fair = tol is None, _LOOSEST_DOUBLE if is_double(eps) else _LOOSEST_SINGLE
-    tol = jnp.asarray(method.default_tol(eps) if tol is None else tol, x.dtype)
     function, start = function_of(model, x)
+    is_costly = model.work > _COSTLY_WORK
+    tol, loosest = _tolerances(tol, x, eps, is_costly and bool(start.sites))
     units = units_of(function, model, x, start)
     goal = Goal(tol, start.objective, units.variation(x), units.pulls)
-    loosest = jnp.asarray(fair, x.dtype) if settles and len(x) > STRICT_VARIABLES else tol
     cheap = int(min(_CHEAP_EVALUATIONS, _CHEAP_WORK / model.work))
+    polish = not is_costly if polish is None else polish
     rounds = Rounds(model, function, units, x, goal, loosest, cheap, polish)
     steps = method.default_steps(len(x))
     solution, state = one_kernel(lambda: run(rounds.step, rounds.init(start), controls, steps))
@@ -98,6 +100,17 @@ def propose(
     slope_error = jnp.maximum(descent.error(goal) * goal.tol, rounding(eps))
     certificate = Certificate(state.gap, resolution=allowed, slope_error=slope_error)
     return Candidate(solution, tol, certificate, site=active)
+
+
+def _tolerances(tol: Array | None, x: Array, eps: float, is_slow: bool) -> tuple[Array, Array]:
+    """The one to aim at, and the one to settle for."""
+    if tol is not None:
+        return tol, tol
+    usual = jnp.asarray(usual_tol(eps), x.dtype)
+    if len(x) <= STRICT_VARIABLES:
+        return usual, usual
+    loosest = jnp.asarray(_LOOSEST_DOUBLE if is_double(eps) else _LOOSEST_SINGLE, x.dtype)
+    return loosest if is_slow else usual, loosest
 
 
 def _multipliers(rounds: Rounds, state: State) -> dict[str, Any]:

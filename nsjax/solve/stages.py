@@ -133,8 +133,7 @@ class Multiplying(NamedTuple):
     resumes: bool = True
 
     def propose(self, model: Model, x: Array, task: Task) -> Candidate:
-        polish = task.polish is not False
-        return lagrangian.propose(model, x, task.tol, task.eps, task.controls, polish)
+        return lagrangian.propose(model, x, task.tol, task.eps, task.controls, task.polish)
 
     def attach(self, model: Model, solution: Solution, site: Any, task: Task) -> Solution:
         x, value = newton.attach(
