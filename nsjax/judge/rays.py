@@ -38,13 +38,13 @@ def examine_ends(
 def is_ray(near: Standing, end: Standing, first: Lowest, eps: float) -> Array:
     """Whether `end` is lower beyond doubt, in a direction that is feasible to half the digits.
 
-    If `near` is itself the far point, the fall is measured from the start `first`.
-    Unless the way was long, the start's value must then be lost in the rounding of the fall.
+    If `near` is itself the far point, the fall is measured from the start `first`. A fall in whose
+    rounding the start's value is lost is enough by itself.
     """
     has_run_off = (near.value == -jnp.inf) | jnp.all(end.x == near.x)
     is_far = jnp.max(jnp.abs(end.x - first.x) / (1 + jnp.abs(first.x))) > 1 / few_digits(eps)
-    level = first.value - jnp.where(is_far, 0, (1 + jnp.abs(first.value)) / eps)
-    level = jnp.where(has_run_off, level, near.value)
+    vast = first.value - (1 + jnp.abs(first.value)) / eps
+    level = jnp.where(has_run_off, jnp.where(is_far, first.value, vast), jnp.fmax(near.value, vast))
     falls = jnp.isfinite(end.value) & ~(end.value >= level - end.noise)
     length = jnp.max(jnp.abs(end.x - near.x) / (1 + jnp.abs(near.x)))
     allowed = near.violations + end.row_noise + eps**0.5 * (length * near.sizes + end.sizes)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import example, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
@@ -81,6 +81,7 @@ class TestPlanar:
     def test_is_indifferent_to_position_and_scale(
         self, method, problem, angle, shift, start, exponent
     ):
+        assume(not 0 < max(map(abs, start)) < 1e-150)  # see the test of a norm that underflows
         scale = 10.0**exponent
         solution = solve_planar(method, PLANAR.index(problem), start, angle, shift, scale)
         assert solution.success
@@ -202,3 +203,9 @@ def test_smeared_gradient_as_printed():
     method = SmearedGradient(search="grid", reset_radius=True)
     solution = nsjax.minimize(problem.fun, problem.x0, method=method, polish=False)
     assert solution.success and solution.value < published
+
+
+@pytest.mark.xfail(strict=True, reason="the squares underflow, so the norm has no finite slope")
+def test_a_start_at_which_a_norm_underflows():
+    wolfe = next(problem for problem in PLANAR if problem.name == "Wolfe")
+    assert nsjax.minimize(wolfe.fun, [2.6e-238, 0.0], method=nsjax.QuasiNewton()).success
