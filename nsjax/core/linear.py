@@ -46,6 +46,11 @@ def positive(scale: Array) -> Array:
     return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)
 
 
+def ratio(size: Array, scale: Array) -> Array:
+    """The quotient, in which nothing over nothing is zero."""
+    return jnp.where(size == 0, 0, size / scale)
+
+
 def wave(size: int, dtype: ArrayDType, number: Numeric = 1) -> Array:
     """A fixed generic vector with entries between -1 and 1. Each number gives another."""
     return jnp.sin(number * jnp.arange(1, size + 1, dtype=dtype) ** _CHIRP)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nsjax.core.linear import inner, norm, positive
+from nsjax.core.linear import inner, norm, positive, ratio
 from nsjax.core.precision import few_digits, most_digits, rounding
 from nsjax.lagrangian.function import Function, Multipliers, Point, Widths
 from nsjax.lagrangian.metric import Metric, first_metric
@@ -150,8 +150,3 @@ def first_descent(function: Function, x: Array, units: Units) -> Descent:
     point = Point(x, zero, face, jnp.zeros(len(function.probes), x.dtype), zero)
     metric = first_metric(units.scales**2)
     return Descent(point, metric, blank, blank, units.slopes, count - 1, count, count)
-
-
-def ratio(size: Array, scale: Array) -> Array:
-    """The quotient, in which nothing over nothing is zero."""
-    return jnp.where(size == 0, 0, size / scale)

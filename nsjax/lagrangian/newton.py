@@ -19,17 +19,13 @@ from nsjax.core.rules import nan_unless
 from nsjax.core.trees import ravel, tree_where
 from nsjax.lagrangian.function import Function, Multipliers, Widths, function_of
 from nsjax.lagrangian.metric import Metric
-from nsjax.linear.krylov import minres, tree_inner
+from nsjax.linear.krylov import minres, solve_for_derivative, tree_inner
 from nsjax.structure.model import Model
 
 # The finish takes at most this many steps. Each must cut the residual to the second number.
 _STEPS, _PROGRESS = 3, 0.5
-# MINRES stops at a relative residual of eps to these powers: in a step, and for a derivative.
-_STEP_DIGITS, _DERIVATIVE_DIGITS = 0.4, 0.6
-_MOST_PRODUCTS = 4000
-# The system comes from a point that is right to a few digits, so it may be slightly inconsistent.
-# A relative residual beyond this means that there is no derivative to speak of.
-_LARGEST_RESIDUAL = 1e-2
+# In a step MINRES stops at a relative residual of eps to this power.
+_STEP_DIGITS = 0.4
 
 Unknown = tuple[Array, Multipliers]
 
@@ -133,12 +129,10 @@ def _gradient(model: Model, site: _Site, flat: Array) -> Array:
 
 
 def _solve(site: _Site, right: Array) -> Array:
-    active, accuracy = site.active, float(jnp.finfo(right.dtype).eps) ** _DERIVATIVE_DIGITS
+    active = site.active
     function, unravel = function_of(site.frozen, active.x)[0], ravel(active.unknown)[1]
     _, product, precondition = active.linearised(function, active.unknown)
-    most = jnp.where(site.success, _MOST_PRODUCTS, 0)
-    found, residual, _ = minres(product, precondition, unravel(right), accuracy, most)
-    return jnp.where(site.success & ~(residual <= _LARGEST_RESIDUAL), jnp.nan, ravel(found)[0])
+    return ravel(solve_for_derivative(product, precondition, unravel(right), site.success))[0]
 
 
 @jax.custom_jvp

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from nsjax.core.linear import inner, norm, positive
+from nsjax.core.linear import inner, norm, positive, ratio
 from nsjax.core.precision import few_digits
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
 from nsjax.judge.comparison import is_better
 from nsjax.lagrangian import newton
-from nsjax.lagrangian.descent import Descent, Goal, first_descent, ratio
+from nsjax.lagrangian.descent import Descent, Goal, first_descent
 from nsjax.lagrangian.function import Function, Multipliers, Pass, Widths
 from nsjax.lagrangian.state import Round, Seen, State
 from nsjax.lagrangian.units import Units

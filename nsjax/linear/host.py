@@ -17,13 +17,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from nsjax.linear.refinement import minimise_residual, refine
+from nsjax.structure.matrices import DENSE_DEGREE
 
 # Idle factors are dropped, the oldest first, beyond this many entries (of 16 bytes) or this number.
 _KEPT_ENTRIES, _KEPT_FACTORS = 16_000_000, 256
 # A matrix of up to this order is factorised in a second however it fills.
 _HARMLESS_ORDER = 1500
-# Minimum degree puts a node last if its degree exceeds this many roots of the order.
-_DENSE_DEGREE = 10
 # Sweeps that estimate the size of the terms in each pivot. An odd number errs on the large side.
 _PIVOT_SWEEPS = 3
 _EPS = float(np.finfo(float).eps)
@@ -275,7 +274,7 @@ def _affordable(upper: Any, budget: float) -> tuple[Fill, np.ndarray] | None:
     order = upper.shape[0]
     graph = sparse.csr_array((upper + upper.T).astype(bool) + sparse.eye_array(order, dtype=bool))
     degrees = np.diff(graph.indptr) - 1
-    nodes = np.flatnonzero((degrees > 1) & (degrees < _DENSE_DEGREE * order**0.5))
+    nodes = np.flatnonzero((degrees > 1) & (degrees < DENSE_DEGREE * order**0.5))
     if len(nodes) > _HARMLESS_ORDER:
         nodes = nodes[reverse_cuthill_mckee(graph[nodes][:, nodes], symmetric_mode=True)[::-1]]
         lower = sparse.csr_array(sparse.tril(graph[nodes][:, nodes]))

@@ -15,6 +15,12 @@ from nsjax.linear.refinement import LENIENCE
 
 # How many earlier directions are kept. Each takes the memory of two solutions.
 _KEPT = 8
+# For a derivative MINRES stops at a relative residual of eps to this power, a little below the
+# point's own error, or after more products than a solve usually takes iterations.
+_DERIVATIVE_DIGITS, _MOST_PRODUCTS = 0.6, 4000
+# The system comes from a point that is right to a few digits, so it may be slightly inconsistent.
+# A relative residual beyond this means that there is no derivative to speak of.
+_LARGEST_RESIDUAL = 1e-2
 
 
 class _Pass(NamedTuple):
@@ -148,3 +154,17 @@ def minres(
     start = _Minres(blank, size, (first, blank), scaled, zero, *pairs, jnp.int32(0), zero > 0)
     end = lax.while_loop(running, step, start)
     return end.x, jnp.abs(end.residual) / jnp.where(size == 0, 1, size), end.count
+
+
+def solve_for_derivative(
+    product: Callable[[Any], Any],
+    precondition: Callable[[Any], Any],
+    right: ArrayTree,
+    is_wanted: Array | bool = True,
+) -> Any:
+    """The solution by MINRES, which is NaN if there is none, and zero unless it `is_wanted`."""
+    accuracy = float(jnp.finfo(jax.tree.leaves(right)[0].dtype).eps) ** _DERIVATIVE_DIGITS
+    most = jnp.where(is_wanted, _MOST_PRODUCTS, 0)
+    found, residual, _ = minres(product, precondition, right, accuracy, most)
+    fails = is_wanted & ~(residual <= _LARGEST_RESIDUAL)
+    return jax.tree.map(lambda leaf: jnp.where(fails, jnp.nan, leaf), found)

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nsjax.core.driver import Controls, run
-from nsjax.core.linear import inner, norm
+from nsjax.core.linear import inner, norm, ratio
 from nsjax.core.solution import Solution
 from nsjax.core.status import Status, first_status
 from nsjax.core.trees import tree_where
@@ -167,7 +167,7 @@ class _Iteration(NamedTuple):
         # This is a subgradient of the whole objective at the new point.
         residual, seen = change - move / step, jnp.fmax(state.seen, jnp.abs(new.gradient))
         floor = _NEGLIGIBLE * jnp.minimum(norm(state.seen), norm(new.x) / step)
-        overall = _ratio(norm(residual) + rounding, norm(new.gradient) + floor)
+        overall = ratio(norm(residual) + rounding, norm(new.gradient) + floor)
         # A coordinate with a weak effect is held to its own scale, to half the digits.
         scales = jnp.where(seen > 0, seen + jnp.abs(residual - new.gradient), jnp.inf)
         weakest = jnp.max(jnp.maximum(jnp.abs(residual) - eps * jnp.abs(target) / step, 0) / scales)
@@ -191,7 +191,3 @@ class _Iteration(NamedTuple):
             num_evals=state.num_evals + (1 if self.objective.is_affine else 2),
             status=status,
         )
-
-
-def _ratio(size: Array, scale: Array) -> Array:
-    return jnp.where(size == 0, 0, size / scale)

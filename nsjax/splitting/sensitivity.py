@@ -21,15 +21,7 @@ from jax import Array, lax
 
 from nsjax.core.rules import nan_unless
 from nsjax.core.trees import ravel
-from nsjax.linear.krylov import minres
-
-# A product costs about one iteration of the solve, which seldom takes more than this.
-_MOST_PRODUCTS = 4000
-# The system comes from a point that is right to a few digits, so it may be slightly inconsistent.
-# A relative residual beyond this means that there is no derivative to speak of.
-_LARGEST_RESIDUAL = 1e-2
-# MINRES stops at a relative residual of eps to this power, a little below the point's own error.
-_DIGITS = 0.6
+from nsjax.linear.krylov import solve_for_derivative
 
 
 class FixedPoint(NamedTuple):
@@ -84,6 +76,4 @@ def _filled(number: Array, part: ArrayTree) -> Any:
 
 
 def _minimal_residual(product: Callable[[Array], Array], target: Array) -> Array:
-    accuracy = float(jnp.finfo(target.dtype).eps) ** _DIGITS
-    found, residual, _ = minres(product, lambda vector: vector, target, accuracy, _MOST_PRODUCTS)
-    return jnp.where(residual <= _LARGEST_RESIDUAL, found, jnp.nan)
+    return solve_for_derivative(product, lambda vector: vector, target)

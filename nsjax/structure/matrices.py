@@ -16,7 +16,7 @@ _FEWEST_COLUMNS = 2000
 # Rows and columns with fewer entries than this are eliminated with little fill.
 _CORE_DEGREE = 8
 # Minimum degree puts a row or a column last if it has this many roots of the order in entries.
-_DENSE_DEGREE = 10
+DENSE_DEGREE = 10
 _MOST_PEELS = 10
 
 
@@ -62,7 +62,7 @@ def _work_on_core(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int])
     order, columns = sum(shape), columns + shape[0]
     for _ in range(_MOST_PEELS):
         degrees = np.bincount(rows, minlength=order) + np.bincount(columns, minlength=order)
-        stays = (degrees >= _CORE_DEGREE) & (degrees < _DENSE_DEGREE * order**0.5)
+        stays = (degrees >= _CORE_DEGREE) & (degrees < DENSE_DEGREE * order**0.5)
         if (kept := stays[rows] & stays[columns]).all():
             break
         rows, columns = rows[kept], columns[kept]
